@@ -1,0 +1,1 @@
+"""What is built on runs. Private: use the names that ``torchsdn`` exports."""

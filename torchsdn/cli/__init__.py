@@ -1,0 +1,1 @@
+"""The command: from configuration to objects. Private."""

@@ -1,0 +1,1 @@
+"""The loop and its result. Private: use the names that ``torchsdn`` exports."""
