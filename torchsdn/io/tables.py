@@ -1,0 +1,117 @@
+"""A table whose columns can be had by name or number, as text or as numbers."""
+
+import difflib
+import unicodedata
+from abc import ABC, abstractmethod
+from numbers import Integral
+
+import numpy as np
+
+from torchsdn.io.header import fold
+from torchsdn.io.numerals import is_number
+from torchsdn.io.source import Source, count, quote
+
+Column = str | int
+
+
+class Table(ABC):
+    """`names` is None without a header. `head` holds the first rows of data, each of `width` cells."""
+
+    source: Source
+    names: list[str] | None
+    width: int
+    head: list[list[str]]
+    guessed_encoding = False
+
+    @abstractmethod
+    def texts(self, columns: list[int]) -> list[list[str]]:
+        """Each column's cells, stripped."""
+
+    @abstractmethod
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        """Float64 of shape (rows, columns), with NaN for a cell that is not a number."""
+
+    @abstractmethod
+    def integers(self, columns: list[int]) -> np.ndarray | None:
+        """Int64 of shape (rows, columns), if it is quick to tell that the columns hold nothing else."""
+
+    @abstractmethod
+    def place(self, row: int) -> str:
+        """Where in the file a row is."""
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names and self.names[column] else str(column)
+
+    def label(self, column: int) -> str:
+        return quote(self.names[column]) if self.names and self.names[column] else str(column)
+
+    def listing(self) -> str:
+        if self.names is None:
+            numbers = f"columns 0 to {self.width - 1}" if self.width > 1 else "only column 0"
+            return f"The file has no header, and {numbers}; its first row is {quote(', '.join(self.head[0]))}."
+        more = f" and {self.width - 60} more" if self.width > 60 else ""
+        return f"The columns are {', '.join(map(self.label, range(min(self.width, 60))))}{more}."
+
+    def find(self, column: Column, option: str) -> int:
+        """The number of a column that the user gave in `option`."""
+        if isinstance(column, bool) or not isinstance(column, str | Integral):
+            raise self.source.refuse(option, column, "a column's name, or its number from 0")
+        if not isinstance(column, str) and 0 <= column < self.width:
+            return int(column)
+        text, names = str(column), self.names or []
+        for same in (str, fold) if isinstance(column, str) else (str,):
+            matches = [k for k, name in enumerate(names) if same(name) == same(text)]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise self.source.error(
+                    f"{quote(text)} names the columns {', '.join(map(str, matches))}. "
+                    f"Choose one by its number in {self.source.option(option)}"
+                )
+        if text.isdecimal() and int(text) < self.width:
+            return int(text)
+        near = difflib.get_close_matches(text, names, n=1)
+        hint = f" Did you mean {quote(near[0])}?" if near else ""
+        if self.guessed_encoding:
+            hint += f" The file was read as cp1252; {self.source.option('encoding')} names another code page."
+        raise self.source.error(f"{self.source.prefix}{option}: there is no column {column!r}.{hint} {self.listing()}")
+
+    def labels(self, columns: list[int]) -> list[list[str]]:
+        """Columns of ids or node names, with accents stored one way so that equal names compare equal."""
+        found = self.texts(columns)
+        for k, cells in enumerate(found):
+            if not "".join(cells).isascii():
+                found[k] = [unicodedata.normalize("NFC", cell) for cell in cells]
+                if self.guessed_encoding:
+                    row = next(row for row, cell in enumerate(cells) if not cell.isascii())
+                    self.source.warn(
+                        f"the file is not UTF-8, and was read as cp1252, which gives {quote(cells[row])}. "
+                        f"Name its code page with {self.source.option('encoding')}",
+                        self.place(row),
+                    )
+        return found
+
+    def complete(self, missing: np.ndarray, columns: list[int], drop: bool) -> np.ndarray:
+        """Which rows have nothing `missing`, a mask of shape (rows, columns). The others are an error, or reported."""
+        bad = missing.any(axis=1)
+        total = int(bad.sum())
+        if total == 0:
+            return ~bad
+        row = int(bad.argmax())
+        if drop and total < len(bad):
+            self.source.warn(f"dropped {count(total, 'row')} with a missing value, the first at {self.place(row)}.")
+            return ~bad
+        column = columns[int(missing[row].argmax())]
+        cell = self.texts([column])[0][row]
+        problem = f"holds {quote(cell)}, which is not a finite number" if cell else "is empty"
+        if total == len(bad):
+            remedy = f"No row is complete. {self.listing()}"
+        else:
+            remedy = (
+                f"Correct it, or give {self.source.option('drop_missing', True)} to drop {count(total, 'such row')}."
+            )
+        if is_number(cell):
+            remedy += f" If its decimal mark is the right one, name that with {self.source.option('decimal')}"
+        elif cell and row < 3 and self.place(row).startswith("line"):
+            remedy += f" If that line is the header, give {self.source.option('header', int(self.place(row)[5:]))}."
+        raise self.source.error(f"column {self.label(column)} {problem}. {remedy}", self.place(row))
