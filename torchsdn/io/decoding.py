@@ -61,23 +61,30 @@ def decode(source: Source, data: bytes) -> tuple[str, bool]:
     try:
         text = data.decode(str(encoding or "utf-8"))
     except UnicodeDecodeError as error:
-        if encoding:
-            line = data[: error.start].decode(str(encoding), "replace").count("\n") + 1
+        if encoding or _is_mostly_utf8(data):
+            encoding = str(encoding or "utf-8")
+            line = data[: error.start].decode(encoding, "replace").count("\n") + 1
             raise source.error(
                 f"the bytes {data[error.start : error.end]!r} are not {encoding}. The file is damaged, "
                 f"or needs another {source.option('encoding')}",
                 line,
             ) from None
         text, guessed = data.decode("cp1252", "backslashreplace"), True
-    if "\0" in text or _BINARY.search(text, 0, 4096):
+    if stray := _BINARY.search(text, 0, len(text) if "\0" in text else 4096):
         raise source.error(
-            "this is not text, xlsx or npy. Save it as one of these, "
-            f"or name its encoding with {source.option('encoding')}"
+            f"{stray[0]!r} has no place in text. Save the file as text, xlsx or npy, "
+            f"or name its encoding with {source.option('encoding')}",
+            text.count("\n", 0, stray.start()) + 1,
         )
     if "\r" in text:
         text = text.replace("\r\n", "\n").replace("\r", "\n")
     # Files that were joined carry a mark in the middle, and DOS ends a file with Ctrl-Z.
     return text.replace("\ufeff", "").rstrip("\x1a"), guessed
+
+
+def _is_mostly_utf8(data: bytes) -> bool:
+    text = data.decode("utf-8", "replace")
+    return len(text) - len(text.encode("ascii", "ignore")) > 2 * text.count("\ufffd")
 
 
 def _unmarked_utf16(data: bytes) -> str | None:

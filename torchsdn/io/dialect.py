@@ -141,7 +141,9 @@ def _is_one_column(source: Source, lines: list[str], mark: str, rows: list[Row])
     start = next((k for k, (_, cell) in enumerate(whole) if is_number(cell)), len(whole))
     numbers = [cell for _, cell in whole[start:] if is_number(cell)]
     split = [cell for _, cell in whole[start:] if mark in cell]
-    if not split or not all(map(is_number, split)):
+    if not split or not all(is_number(cell) and cell[-1] != mark for cell in split):
+        return False
+    if any(all(map(is_number, cells)) for _, cells in rows[:start]):
         return False
     if source.decimal is not None:
         return source.decimal == "," or mark == " " or all(re.search(r",\d{3}\b", cell) for cell in split)

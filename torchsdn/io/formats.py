@@ -1,20 +1,17 @@
 """Opening a table in whichever format its content shows: npy, xlsx or text."""
 
-import csv
 import io
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from torchsdn.io.decoding import decode
-from torchsdn.io.header import fold
 from torchsdn.io.numerals import parse
-from torchsdn.io.source import Source, quote
+from torchsdn.io.source import Source
 from torchsdn.io.tables import Table
 from torchsdn.io.text_table import TextTable
+from torchsdn.io.workbooks import sheet_as_text
 
 _NPY, _ZIP, _OLD_EXCEL = b"\x93NUMPY", b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
@@ -26,7 +23,7 @@ def is_text(data: bytes) -> bool:
 def open_table(source: Source, data: bytes, wanted: Sequence[Sequence[str]] = (), several: bool = False) -> Table:
     """`wanted` holds sets of names that mark a header, and `several` says that one column is too few."""
     if data.startswith(_ZIP):
-        return TextTable(replace(source, delimiter=","), _sheet_as_text(source, data), wanted, several)
+        return TextTable(replace(source, delimiter=","), sheet_as_text(source, data), wanted, several)
     if data.startswith(_OLD_EXCEL):
         raise source.error("this is an old or password-protected Excel file. Save it as plain xlsx or CSV.")
     if source.sheet is not None:
@@ -83,62 +80,3 @@ class ArrayTable(Table):
 
     def place(self, row: int) -> str:
         return f"row {row}"
-
-
-def _sheet_as_text(source: Source, data: bytes) -> str:
-    """One sheet as CSV, with row k on line k."""
-    rows = _sheet_rows(source, data, computed=False)
-    if any(_is_formula(cell) for row in rows for cell in row):
-        # A formula that was never computed stays as it is, so that it is an error and not an empty row.
-        rows = [
-            [cell if value is None else value for cell, value in zip(row, values, strict=True)]
-            for row, values in zip(rows, _sheet_rows(source, data, computed=True), strict=True)
-        ]
-    cells = [[_cell_text(source, cell) for cell in row] for row in rows]
-    used = [k for row in cells for k, cell in enumerate(row) if cell] or [0]
-    start, stop = min(used), max(used) + 1
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        (row + [""] * stop)[start:stop] if any(row) else [] for row in cells
-    )
-    return text.getvalue()
-
-
-def _is_formula(cell: object) -> bool:
-    return cell.startswith("=") if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
-
-
-def _cell_text(source: Source, cell: object) -> str:
-    if isinstance(cell, float):
-        return repr(cell).removesuffix(".0").replace(".", source.decimal or ".")
-    return "" if cell is None else " ".join(str(cell).splitlines()).strip()
-
-
-def _sheet_rows(source: Source, data: bytes, computed: bool) -> list[Sequence[Any]]:
-    openpyxl = source.require("openpyxl")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not keep.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
-            for sheet in book.worksheets:
-                sheet.reset_dimensions()  # Some writers state a wrong size.
-            chosen = _choose_sheets(source, book.worksheets)
-            if len(chosen) == 1:
-                return list(chosen[0].iter_rows(values_only=True))
-    except Exception as error:
-        raise source.error(f"this is not a readable xlsx workbook ({error}). Save it as xlsx, CSV or npy.") from None
-    if source.sheet is None and not chosen:
-        raise source.error("the workbook holds no rows.")
-    problem = "several sheets hold data" if source.sheet is None else f"there is no sheet {source.sheet!r}"
-    titles = ", ".join(quote(sheet.title) for sheet in book.worksheets)
-    raise source.error(f"{problem}. Choose one of {titles} with {source.option('sheet')}")
-
-
-def _choose_sheets(source: Source, sheets: list[Any]) -> list[Any]:
-    if source.sheet is None:
-        visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        return [s for s in visible if any(cell is not None for row in s.iter_rows(values_only=True) for cell in row)]
-    if isinstance(source.sheet, int) and 0 <= source.sheet < len(sheets):
-        return [sheets[source.sheet]]
-    exact = [sheet for sheet in sheets if sheet.title == str(source.sheet)]
-    return exact or [sheet for sheet in sheets if fold(sheet.title) == fold(str(source.sheet))]

@@ -33,6 +33,8 @@ def find_header(source: Source, rows: list[Row], wanted: Sequence[Sequence[str]]
     width = usual_width(rows)
     numeric = {k for _, cells in rows[1:] or rows if len(cells) == width for k in range(width) if is_number(cells[k])}
     data = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, numeric, width)), len(rows))
+    if data + 2 < len(rows) and _is_title_with_a_number(rows[data][1], rows[data + 1][1], numeric, width):
+        data += 2
     for index, (_, cells) in enumerate(rows[:30]):
         names = set(map(fold, cells))
         above_data = sum(_is_data(above, numeric, width) for _, above in rows[:index]) < 3
@@ -57,11 +59,17 @@ def _is_data(cells: list[str], numeric: set[int], width: int) -> bool:
     return any(is_number(cells[k]) for k in numeric)
 
 
+def _is_title_with_a_number(cells: list[str], following: list[str], numeric: set[int], width: int) -> bool:
+    """Such as "Survey 2020", which happens to split like a row."""
+    is_header = len(following) == width and not any(is_number(cell) or is_missing(cell) for cell in following)
+    return is_header and not is_number(cells[0]) and 0 in numeric
+
+
 def _best_names(rows: list[Row], numeric: set[int], width: int, blanks: bool) -> int | None:
     """The fullest of the rows above the data. Of two that tie, the first, unless it reads like a title."""
     best, best_rank = None, (False, 0)
     for index, (line, cells) in enumerate(rows):
-        filled = sum(map(bool, cells))
+        filled = sum(bool(cell) and not is_number(cell) for cell in cells)
         if len(cells) == width:
             if all(is_missing(cells[k]) for k in numeric):
                 continue
@@ -91,6 +99,8 @@ def _ambiguous(source: Source, row: Row) -> str:
 def _refuse_mistyped_number(source: Source, row: Row) -> None:
     if source.header is None and all(_LIKE_A_NUMBER.match(cell) for cell in row[1]):
         raise source.error(_ambiguous(source, row), row[0])
+    if source.header is None and all(len(cell.split()) < 3 and any(map(is_number, cell.split())) for cell in row[1]):
+        source.warn(f"{_ambiguous(source, row)} It was read as a header.", row[0])
 
 
 def _has_numbers_for_names(source: Source, rows: list[Row], numeric: set[int]) -> bool:

@@ -12,6 +12,7 @@ _PLAIN = {
     **dict.fromkeys("\xa0\u202f\u2009\u2007", " "),
     **dict.fromkeys("\u200b\u200e\u200f\u2060", ""),
     "’": "'",
+    "．": ".",
 }
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "<na>", "-", "--", ".", "?", "missing"}
 _INFINITE = {"inf", "+inf", "-inf", "infinity", "-infinity", "∞", "-∞"}

@@ -19,6 +19,7 @@ from torchsdn.io.tables import Column, Table
 
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?")
 _ID_NAMES = {"id", "index", "agent", "agentid", "node", "nodeid", "user", "userid"}
+_SUMMARY_NAMES = {"total", "totals", "grandtotal", "sum", "mean", "average", "summe", "gesamt", "mittelwert", "moyenne"}
 
 
 @dataclass
@@ -109,6 +110,13 @@ def _read(
     if ids is not None:
         missing = np.column_stack([missing, [not name for name in ids]])
     keep = table.complete(missing, state_columns + extra_columns + id_columns, drop)
+    if keep[-1] and (label := _summary_label(table, values[keep, 0])):
+        place = table.place(len(keep) - 1)
+        if not drop:
+            remedy = f"Remove it, or give {source.option('drop_missing', True)}."
+            raise source.error(f"the row {quote(label)} sums up the others, and is not an agent. {remedy}", place)
+        source.warn(f"dropped 1 row, {quote(label)}, which sums up the others.", place)
+        keep[-1] = False
     if ids is not None:
         ids = list(compress(ids, keep.tolist()))
         _refuse_repeats(table, ids, np.flatnonzero(keep))
@@ -158,6 +166,15 @@ def _counts_rows(cells: list[str]) -> bool:
     if len(cells) < 3 or not all(map(is_integer, cells)):
         return False
     return all(int(b) == int(a) + 1 for a, b in pairwise(cells))
+
+
+def _summary_label(table: Table, values: np.ndarray) -> str | None:
+    """The label of a last row that calls itself a total or a mean, and is one."""
+    others = values[:-1]
+    if table.width < 2 or len(others) < 2 or not np.isclose(values[-1], [others.sum(), others.mean()], rtol=0.01).any():
+        return None
+    label = table.texts([0])[0][-1]
+    return label if fold(label).rstrip(":") in _SUMMARY_NAMES else None
 
 
 def _refuse_repeats(table: Table, ids: list[str], rows: np.ndarray) -> None:

@@ -22,6 +22,7 @@ class Table(ABC):
     width: int
     head: list[list[str]]
     guessed_encoding = False
+    names_in_comment = False
 
     @abstractmethod
     def texts(self, columns: list[int]) -> list[list[str]]:
@@ -93,7 +94,7 @@ class Table(ABC):
 
     def complete(self, missing: np.ndarray, columns: list[int], drop: bool) -> np.ndarray:
         """Which rows have nothing `missing`, a mask of shape (rows, columns). The others are an error, or reported."""
-        bad = missing.any(axis=1)
+        bad: np.ndarray = np.logical_or.reduce(list(missing.T))
         total = int(bad.sum())
         if total == 0:
             return ~bad

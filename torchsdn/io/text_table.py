@@ -63,8 +63,9 @@ class TextTable(Table):
                 names = [cell.strip() for cell in comments[-1][1]]
                 names[0] = names[0].lstrip(self.source.comment or "#%").strip()
                 names = names if names[0] else names[1:]
-                if len(names) == self.width and not any(map(numerals.is_number, names)):
-                    self.names = names
+                numeric = any(map(numerals.is_number, data[0][1]))
+                if numeric and len(names) == self.width and not any(map(numerals.is_number, names)):
+                    self.names, self.names_in_comment = names, True
                     comments.pop()
         elif len(self.names) == self.width - 1 and self.dialect.delimiter in " \t" and data[0][1][-1]:
             self.names = ["", *self.names]  # R gives its row names no heading.
