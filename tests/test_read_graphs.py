@@ -1,8 +1,12 @@
+import unicodedata
+
 import networkx as nx
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from torchsdn.io.graphs import read_graph
 from torchsdn.parts.graph import Graph
@@ -107,6 +111,7 @@ def test_a_node_without_an_agent(save, agents):
         ("0 1\n1 1\n1 2\n", {}, "line 2: left out 1 edge"),
         ("a,b\nx,\nb,c\n", {"drop_missing": True}, "dropped 1 row"),
         ("0 1\n#5 6\n1 2\n", {}, "line 2: skipped 1 comment"),
+        ("x y 1\na b\nb c\n", {}, "line 1: 'x y 1' was skipped as a title"),
         ("a b\nb c\n", {"n": 3}, "order that they appear"),
     ],
 )
@@ -176,6 +181,7 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n"
         ("0 1 1\n1 2 nan\n", {}, "line 2: column 2 holds 'nan'"),
         ("0 1\n1 2\n3\n", {}, "line 3: column 1 is empty"),
         ("0 1\n1 2\n2 3 4\n", {}, "line 3.*3 cells"),
+        ("0 1234567890123\n", {}, "line 1.*'1234567890123'.*Without ids"),
         ("0 1\n1 -2\n", {}, "line 2.*'-2'"),
         ("0 1\n1 2.5\n", {}, "line 2.*'2.5'"),
         ("0 1\n1 2\n2 1O\n", {"n": 11}, "line 3.*'1O'"),
@@ -198,3 +204,24 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n"
 def test_mistakes(save, text, options, message):
     with pytest.raises(ValueError, match=message):
         read_graph(save(text), **options)
+
+
+@settings(max_examples=30, derandomize=True, deadline=None, database=None)
+@given(
+    st.lists(st.sampled_from(["a", "à", "a\u0300", "b#", "Å", "c" * 8, "c" * 9, "d" * 70]), min_size=8, max_size=8),
+    st.lists(st.sampled_from(["", "", "# a remark\n", "\n", " \t\n"]), min_size=4, max_size=4),
+    st.sampled_from([",", ", ", " ", "  ", "\t"]),
+    st.sampled_from(["", '"']),
+)
+def test_names_and_lines_far_into_a_file(tmp_path_factory, names, gaps, delimiter, mark):
+    pairs = [("p", "q")] * 201 + [(a, b + "z") for a, b in zip(names[::2], names[1::2], strict=True)]
+    lines = [f"{mark}{a}{mark}{delimiter}{b}\n" for a, b in pairs]
+    text = "".join(gap + line for gap, line in zip([""] * 201 + gaps, lines, strict=True))
+    path = tmp_path_factory.getbasetemp() / "long.txt"
+    path.write_text(text + f"p{delimiter}last", encoding="utf-8")
+    expected = [tuple(unicodedata.normalize("NFC", name) for name in pair) for pair in [*pairs, ("p", "last")]]
+    graph = Graph.read(path, directed=True)
+    assert graph.nodes == list(dict.fromkeys(name for pair in expected for name in pair))
+    assert {(graph.nodes[i], graph.nodes[j]) for i, j in edges(graph)} == set(expected)
+    with pytest.raises(ValueError, match=f"line {len(text.splitlines()) + 1}: .*'last'"):
+        Graph.read(path, ids=graph.nodes[:-1])

@@ -94,6 +94,9 @@ def test_an_ordinary_file_reads_like_a_clean_one(save, form):
     [
         ("896\n906\n", [896, 906]),
         ("0.5", [0.5]),
+        ("Survey\n0.5 1\n2 3\n", [[0.5, 1], [2, 3]]),
+        ('"x"\n"1" 0.5\n"2" 3\n', [0.5, 3]),
+        ("#,x\n1,0.5\n2,3\n", [0.5, 3]),
         ("896,\n906,\n", [896, 906]),
         ("my opinion\n0,5\n0,25\n", [0.5, 0.25]),
         ("0,5\n1\n0,25\n", [0.5, 1, 0.25]),
@@ -187,6 +190,11 @@ def test_ids_and_extra_columns_stay_in_step_when_rows_are_dropped(save):
         agents = read_agents(path, id="id", extra=["eps"], drop_missing=True)
     assert (agents.states.tolist(), agents.extra["eps"].tolist()) == ([1, 4], [0.1, 0.4])
     assert (agents.ids, agents.names, agents.dropped) == (["007", "=d"], ["x"], 2)
+
+
+def test_numbers_as_column_names(save):
+    agents = read_agents(save("name,2019,2020\na,5,6\nb,1,2\n"), 2020, id=0)
+    assert (agents.states.tolist(), agents.ids) == ([6, 2], ["a", "b"])
 
 
 def test_a_row_of_totals_is_not_an_agent(save):

@@ -13,7 +13,7 @@ from torchsdn.io.nodes import Ends
 from torchsdn.io.numerals import is_missing, is_number
 from torchsdn.io.source import Source, quote
 from torchsdn.io.states import as_list, unused_columns
-from torchsdn.io.tables import Column, Table
+from torchsdn.io.tables import Column, Table, number_by_appearance
 
 _END_NAMES = [
     ("source", "target"),
@@ -57,7 +57,7 @@ def read_edge_list(
     # Ids such as 007 and 7 can only be told apart as text.
     padded = ids is not None and any(len(name) > 1 and name[0] in "0+" for name in ids)
     integers = None if padded else table.integers(ends)
-    nodes = Ends.from_names(*table.labels(ends)) if integers is None else Ends(integers)
+    nodes = Ends(*table.categories(ends)) if integers is None else Ends(integers)
     missing = _missing_ends(nodes, ids)
     values = table.numbers(weights) if weights else None
     if values is not None:
@@ -66,7 +66,8 @@ def read_edge_list(
     if len(rows) < len(missing):
         nodes.codes = nodes.codes[rows]
         if nodes.labels is not None:
-            nodes = Ends.from_names(*([nodes.labels[code] for code in end] for end in nodes.codes.T.tolist()))
+            codes, used = number_by_appearance(nodes.codes.ravel().tolist())
+            nodes = Ends(codes.reshape(-1, 2), [nodes.labels[code] for code in used])
     return Edges(nodes, None if values is None else values[rows, 0], lambda edge: table.place(int(rows[edge])))
 
 

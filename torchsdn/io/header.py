@@ -9,12 +9,13 @@ from torchsdn.io.dialect import Row, usual_width
 from torchsdn.io.numerals import is_integer, is_missing, is_number
 from torchsdn.io.source import Source, quote
 
+ID_NAMES = {"id", "index", "agent", "agentid", "node", "nodeid", "user", "userid"}
 _LIKE_A_NUMBER = re.compile(r"[-+−(<>~$€£']*\s*[.,]?\d[\d.,]*(?![\d.,]|\w\w|\s+\w{3})")
 
 
 def fold(name: str) -> str:
     """A name without what people vary: case, spaces, underscores, and how accents are stored."""
-    return re.sub(r"[\s_\u200b-]+", "", unicodedata.normalize("NFKC", name).casefold())
+    return re.sub(r"[\s_\u200b-]+", "", unicodedata.normalize("NFKC", name).casefold()).lstrip("#%")
 
 
 def find_header(source: Source, rows: list[Row], wanted: Sequence[Sequence[str]], blanks: bool) -> tuple[bool, int]:
@@ -115,6 +116,8 @@ def _has_numbers_for_names(source: Source, rows: list[Row], numeric: set[int]) -
     by_pandas = counts and labels == list(range(len(labels)))
     if by_pandas and cells[0] == "" and len(labels) == len(cells) - 1 and all(other[0] for other in below):
         return True
+    if counts and fold(cells[0]) in ID_NAMES | {"name"}:
+        return True
     mostly_numbers = [k for k in numeric if k < len(cells) and sum(is_number(row[k]) for row in below) > len(below) / 2]
     if any(not is_number(cells[k]) and not is_missing(cells[k]) for k in mostly_numbers):
         if counts and len(labels) > 1:
@@ -133,6 +136,7 @@ def _skip_titles(source: Source, rows: list[Row], data: int, numeric: set[int], 
     for index, (line, cells) in enumerate(rows[:data]):
         if len(cells) == width or is_missing(cells[0]):
             return index
-        if 0 not in numeric and len(cells[0].split()) < 3 and len(cells) < width:
-            source.warn(f"{quote(cells[0])} was skipped as a title; {source.option('header', False)} keeps it.", line)
+        if 0 not in numeric and (len(cells) > 1 or _words(cells) < 3) and rows[index + 1][0] == line + 1:
+            title = quote(" ".join(cells))
+            source.warn(f"{title} was skipped as a title; {source.option('header', False)} keeps it.", line)
     return data

@@ -2,10 +2,8 @@
 
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import count as counter
 
 import numpy as np
 
@@ -23,15 +21,6 @@ class Ends:
 
     codes: np.ndarray
     labels: list[str] | None = None
-
-    @classmethod
-    def from_names(cls, first: list[str], second: list[str]) -> "Ends":
-        """Numbers the names in the order of their first appearance."""
-        names = first + second
-        names[::2], names[1::2] = first, second
-        known: defaultdict[str, int] = defaultdict(counter().__next__)
-        codes = np.fromiter(map(known.__getitem__, names), np.int64, len(names))
-        return cls(codes.reshape(-1, 2), list(known))
 
     def label(self, code: int) -> str:
         return str(code) if self.labels is None else self.labels[code]
@@ -87,12 +76,12 @@ def agents_by_row(source: Source, ends: Ends, n: int | None) -> tuple[np.ndarray
     """Each end's agent, or -1, where there are no ids. Nodes that are names become the agents, and are returned."""
     agents = ends.codes
     if ends.labels is not None:
-        numbers = [whole_number(name) for name in ends.labels]
         words = [name for name in ends.labels if not is_number(name)]
-        if len(words) > len(numbers) / 2 or (words and n is None):
+        if len(words) > len(ends.labels) / 2 or (words and n is None):
             return agents, _names_as_agents(source, ends.labels, words, n)
+        numbers = map(whole_number, ends.labels)
         agents = np.array([-1 if number is None else number for number in numbers], dtype=np.int64)[agents]
-    return (agents if n is None else np.where(agents < n, agents, -1)), None
+    return np.where(agents < (n or 2**31), agents, -1), None
 
 
 def _names_as_agents(source: Source, names: list[str], words: list[str], n: int | None) -> list[str]:

@@ -29,6 +29,7 @@ _NUMBER = {
     mark: re.compile(rf"[+-]?(?:(?:\d+|{_grouped(mark)})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?")
     for mark in ".,"
 }
+_ANY_NUMBER = re.compile("|".join(pattern.pattern for pattern in _NUMBER.values()))
 _GROUPED = {mark: re.compile(rf"(?m)^[+-]?(?:{_grouped(mark)})(?=[{mark}]|$)") for mark in ".,"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _INTEGER = re.compile(r"[+-]?\d+")
@@ -43,7 +44,7 @@ def _plain(text: str) -> str:
 
 def is_number(cell: str) -> bool:
     """Whether the cell is a finite number under some convention."""
-    return any(pattern.fullmatch(_plain(cell)) for pattern in _NUMBER.values())
+    return _ANY_NUMBER.fullmatch(_plain(cell)) is not None
 
 
 def is_integer(cell: str) -> bool:

@@ -12,13 +12,12 @@ import torch
 
 from torchsdn.io.decoding import load
 from torchsdn.io.formats import open_table
-from torchsdn.io.header import fold
+from torchsdn.io.header import ID_NAMES, fold
 from torchsdn.io.numerals import is_integer, is_missing, is_number
 from torchsdn.io.source import Source, quote
 from torchsdn.io.tables import Column, Table
 
 _INDEX_NAME = re.compile(r"|Unnamed: \d+(\.\d+)?")
-_ID_NAMES = {"id", "index", "agent", "agentid", "node", "nodeid", "user", "userid"}
 _SUMMARY_NAMES = {"total", "totals", "grandtotal", "sum", "mean", "average", "summe", "gesamt", "mittelwert", "moyenne"}
 
 
@@ -106,7 +105,7 @@ def _read(
 
     values = table.numbers(state_columns + extra_columns)
     missing = ~np.isfinite(values)
-    ids = table.labels(id_columns)[0] if id_columns else None
+    ids = table.labels(id_columns[0]) if id_columns else None
     if ids is not None:
         missing = np.column_stack([missing, [not name for name in ids]])
     keep = table.complete(missing, state_columns + extra_columns + id_columns, drop)
@@ -153,7 +152,7 @@ def _default_columns(table: Table, id_columns: list[int], extra_columns: list[in
         cells = [row[k] for row in table.head]
         if not any(map(is_number, cells)):
             doubt = "holds no numbers" if all(map(is_missing, cells)) else "holds text"
-        elif fold(table.name(k)) in _ID_NAMES or (k == 0 and not id_columns and _counts_rows(cells)):
+        elif fold(table.name(k)) in ID_NAMES or (k == 0 and not id_columns and _counts_rows(cells)):
             doubt = "may hold ids"
         else:
             continue

@@ -1,17 +1,27 @@
 """A table whose columns can be had by name or number, as text or as numbers."""
 
 import difflib
+import itertools
 import unicodedata
 from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
 from torchsdn.io.header import fold
-from torchsdn.io.numerals import is_number
+from torchsdn.io.numerals import is_missing, is_number
 from torchsdn.io.source import Source, count, quote
 
 Column = str | int
+
+
+def number_by_appearance(items: Iterable[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each item's position among the distinct items, and those."""
+    known: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
+    return np.fromiter(map(known.__getitem__, items), np.int64), list(known)
 
 
 class Table(ABC):
@@ -73,24 +83,41 @@ class Table(ABC):
             return int(text)
         near = difflib.get_close_matches(text, names, n=1)
         hint = f" Did you mean {quote(near[0])}?" if near else ""
+        if self.names is None and text in self.head[0]:
+            hint += f" If the first row is a header, give {self.source.option('header', True)}."
         if self.guessed_encoding:
             hint += f" The file was read as cp1252; {self.source.option('encoding')} names another code page."
         raise self.source.error(f"{self.source.prefix}{option}: there is no column {column!r}.{hint} {self.listing()}")
 
-    def labels(self, columns: list[int]) -> list[list[str]]:
-        """Columns of ids or node names, with accents stored one way so that equal names compare equal."""
-        found = self.texts(columns)
-        for k, cells in enumerate(found):
-            if not "".join(cells).isascii():
-                found[k] = [unicodedata.normalize("NFC", cell) for cell in cells]
-                if self.guessed_encoding:
-                    row = next(row for row, cell in enumerate(cells) if not cell.isascii())
-                    self.source.warn(
-                        f"the file is not UTF-8, and was read as cp1252, which gives {quote(cells[row])}. "
-                        f"Name its code page with {self.source.option('encoding')}",
-                        self.place(row),
-                    )
-        return found
+    def labels(self, column: int) -> list[str]:
+        """A column of ids."""
+        return self._normalized(self.texts([column])[0], lambda row: row)
+
+    def categories(self, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+        """For columns of names: each cell's position among the distinct names, and those in order of appearance."""
+        codes, cells = self._categories(columns)
+        names = self._normalized(list(map(str.strip, cells)), lambda k: int((codes == k).argmax()) // len(columns))
+        if names == cells:
+            return codes, names
+        merged, names = number_by_appearance(names)
+        return merged[codes], names
+
+    def _categories(self, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+        codes, cells = number_by_appearance(itertools.chain.from_iterable(zip(*self.texts(columns), strict=True)))
+        return codes.reshape(-1, len(columns)), cells
+
+    def _normalized(self, names: list[str], row_of: Callable[[int], int]) -> list[str]:
+        """The names with accents stored one way, so that equal names compare equal."""
+        if "".join(names).isascii():
+            return names
+        if self.guessed_encoding:
+            first = next(k for k, name in enumerate(names) if not name.isascii())
+            self.source.warn(
+                f"the file is not UTF-8, and was read as cp1252, which gives {quote(names[first])}. "
+                f"Name its code page with {self.source.option('encoding')}",
+                self.place(row_of(first)),
+            )
+        return [unicodedata.normalize("NFC", name) for name in names]
 
     def complete(self, missing: np.ndarray, columns: list[int], drop: bool) -> np.ndarray:
         """Which rows have nothing `missing`, a mask of shape (rows, columns). The others are an error, or reported."""
@@ -113,6 +140,6 @@ class Table(ABC):
             )
         if is_number(cell):
             remedy += f" If its decimal mark is the right one, name that with {self.source.option('decimal')}"
-        elif cell and row < 3 and self.place(row).startswith("line"):
+        elif not is_missing(cell) and bad[:row].all() and row < 30 and self.place(row).startswith("line"):
             remedy += f" If that line is the header, give {self.source.option('header', int(self.place(row)[5:]))}."
         raise self.source.error(f"column {self.label(column)} {problem}. {remedy}", self.place(row))
