@@ -1,0 +1,51 @@
+"""What measurements, potentials and duals share: numeric settings, and calls to the user's functions."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+from torch import Tensor, nn
+
+from torchsdn import _checks
+
+
+class Part(nn.Module):
+    """A module whose numeric settings may be numbers, arrays or parameters, and may be assigned later."""
+
+    # For each setting, the least value that it may take.
+    _settings: ClassVar[dict[str, float | None]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self._settings or value is None:
+            super().__setattr__(name, value)
+            return
+        tensor = _checks.floats(name, value, least=self._settings[name])
+        for store in (self.__dict__, self._buffers, self._parameters):
+            store.pop(name, None)
+        if isinstance(tensor, nn.Parameter):
+            self.register_parameter(name, tensor)
+        else:
+            self.register_buffer(name, tensor)
+
+    def extra_repr(self) -> str:
+        settings = {name: value for name in self._settings if (value := getattr(self, name, None)) is not None}
+        return ", ".join(
+            f"{name}={value.item():g}" if value.numel() == 1 else f"{name} of shape {tuple(value.shape)}"
+            for name, value in settings.items()
+        )
+
+
+def one_value_each(values: Any, shape: Sequence[int], function: str, each: str) -> Tensor:
+    """What a user's function returned, in the shape of the pairs or agents that it was given."""
+    if not isinstance(values, Tensor):
+        raise ValueError(f"{function} must return a torch tensor, got {_checks.brief(values)}")
+    squeezed = values.squeeze(-1) if values.ndim == len(shape) + 1 else values
+    if values.ndim and (squeezed.ndim != len(shape) or squeezed.shape != tuple(shape)):
+        if _checks.broadcasts(squeezed.shape, shape) and not values.requires_grad and each == "pair":
+            return squeezed.expand(*shape)
+        raise ValueError(
+            f"{function} must return one value for each {each}, in shape {tuple(shape)} or {(*shape, 1)}, but returned "
+            f"shape {tuple(values.shape)}; the last axis of a state holds its coordinates, so sum over it with .sum(-1)"
+        )
+    if not values.ndim and values.requires_grad:
+        raise ValueError(f"{function} must return one value for each {each}, not their total; use .sum(-1), not .sum()")
+    return squeezed.expand(*shape)

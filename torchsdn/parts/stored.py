@@ -1,0 +1,113 @@
+"""Dual rules that store a value μ for each pair, which ``SaddleFlow`` moves."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsdn import _checks
+from torchsdn.parts.duals import Dual
+
+# A step holds μ, its midpoint, its next value, g and a few temporaries.
+_COPIES_IN_A_STEP = 6
+
+
+class Stored(Dual):
+    mu: Any
+
+    def __init__(self, init: Any, bound: float) -> None:
+        super().__init__()
+        self.bound = (
+            math.inf if isinstance(bound, float) and bound == math.inf else _checks.number("bound", bound, above=0)
+        )
+        self._init = _checks.floats("init", init, least=0).detach()
+        _checks.refuse("init", self._init, self._init > self.bound, f"at most bound, {self.bound:g}")
+        self.register_buffer("mu", None)
+
+    def _allocate(self, runs: tuple[int, ...], pairs: tuple[int, ...], like: Tensor) -> None:
+        shape = (*runs, *pairs)
+        if self._init.shape not in ((), pairs, shape):
+            raise ValueError(
+                f"init has shape {tuple(self._init.shape)}, but must be a number or have mu's shape {shape}"
+            )
+        _checks.require_memory(
+            _COPIES_IN_A_STEP * math.prod(shape) * like.element_size(),
+            f"{type(self).__name__} with mu of shape {shape}",
+            "give the model a graph, so that mu has one value for each edge, or use fewer agents",
+        )
+        self.mu = self._init.to(like).expand(shape).clone(memory_format=torch.contiguous_format)
+        if len(pairs) == 2 and not self._init.ndim:
+            self.mu.diagonal(dim1=-2, dim2=-1).zero_()
+
+    def _strength(self, mu: Tensor) -> Tensor:
+        """q(μ)."""
+        return mu
+
+    def _penalty(self, like: Tensor) -> Tensor:
+        """The factor of max(g, 0) in the Lyapunov value."""
+        return like.new_zeros(()) if self.bound == math.inf else self._strength(like.new_full((), self.bound))
+
+    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+        """The velocity of μ at rate 1, before projection."""
+        raise NotImplementedError
+
+
+class Continuous(Stored):
+    """λ = q(μ), where μ grows while g > 0 and shrinks while g < 0, within [0, bound].
+
+    The flow is stable but may orbit for ever; ``Augmented`` converges.
+    ``q`` is elementwise and increasing, with q(0) = 0.
+    """
+
+    def __init__(self, init: Any = 0.0, bound: float = 1.0, q: Callable[[Tensor], Tensor] | None = None) -> None:
+        super().__init__(init, bound)
+        if q is not None and not callable(q):
+            raise ValueError(f"q must be None or an increasing function of mu, got {_checks.brief(q)}")
+        self.q = q
+
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        return self._strength(mu)
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        return self._strength(mu) * g
+
+    def _strength(self, mu: Tensor) -> Tensor:
+        return mu if self.q is None else self.q(mu)
+
+    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+        return g
+
+    def _check_on(self, g: Tensor) -> None:
+        mu = torch.linspace(0, min(self.bound, 1e3), 33, dtype=g.dtype, device=g.device)
+        strength = self._strength(mu).detach()
+        if not strength[0].abs() <= torch.finfo(g.dtype).eps:
+            raise ValueError(f"q(0) must be 0, got {strength[0]:g}")
+        if (wrong := ~(strength.diff() >= 0)).any():
+            raise ValueError(f"q must be increasing on [0, bound], but falls after mu = {mu[:-1][wrong][0]:g}")
+
+
+class Augmented(Stored):
+    """λ = clamp(μ + rho·g, 0, bound): the augmented Lagrangian. It has no kinks, and its flow converges."""
+
+    _settings: ClassVar = {"rho": 0.0}
+    rho: Any
+
+    def __init__(self, rho: Any, init: Any = 0.0, bound: float = 1.0) -> None:
+        super().__init__(init, bound)
+        _checks.number("rho", rho, above=0)
+        self.rho = rho
+
+    def _rho(self, like: Tensor) -> Tensor:
+        return self.rho.to(like).reshape(())
+
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        return (mu + self._rho(g) * g).clamp(0, self.bound)
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        weight = self.weight(g, mu)
+        return weight * g - (weight - mu).square() / (2 * self._rho(g))
+
+    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+        return (self.weight(g, mu) - mu) / self._rho(g)

@@ -1,0 +1,124 @@
+"""Transfer functions: dual rules whose weight falls smoothly with g."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torchsdn import _checks
+from torchsdn.parts.duals import Dual
+from torchsdn.parts.quadrature import antiderivative
+
+Elementwise = Callable[[Tensor], Tensor]
+
+
+class Transfer(Dual):
+    """λ = phi(g), for an elementwise ``phi`` that is nonnegative and decreasing.
+
+    ``integral`` is an antiderivative of ``phi``. Without one the energy comes from quadrature, which is several times
+    slower, and whose error the certificate allows for.
+    """
+
+    _concave = True
+
+    def __init__(self, phi: Elementwise, integral: Elementwise | None = None) -> None:
+        super().__init__()
+        if not callable(phi) or not (integral is None or callable(integral)):
+            raise ValueError(
+                f"Transfer takes functions of g, got phi={_checks.brief(phi)} and integral={_checks.brief(integral)}"
+            )
+        self.phi = phi
+        self.integral = integral
+
+    @staticmethod
+    def exponential(beta: Any) -> "Transfer":
+        """λ = exp(−beta·g). With ``Distance(0)`` this is a Gaussian kernel of bandwidth 1/√beta."""
+        return Exponential(beta)
+
+    @staticmethod
+    def logistic(beta: Any) -> "Transfer":
+        """λ = sigmoid(−beta·g), which tends to ``Aligned`` as beta grows."""
+        return Logistic(beta)
+
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        weight = self.phi(g)
+        if not isinstance(weight, Tensor) or weight.shape != g.shape:
+            raise ValueError(
+                f"phi must return a tensor in the shape of g, {tuple(g.shape)}, got {_checks.brief(weight)}"
+            )
+        return weight.to(g.dtype)
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        return self._energy_and_error(g, mu)[0]
+
+    def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
+        if self.integral is None:
+            return antiderivative(self.weight, g)
+        # An antiderivative such as 1 − exp(−g) rounds like its value at a typical g, even where it is itself tiny.
+        origin, unit = self.integral(g.new_zeros(1)), self.weight(g.new_zeros(1))
+        error = torch.finfo(g.dtype).eps * (origin.abs() + unit * self._width(g)).detach()
+        return self.integral(g) - origin, error.expand_as(g)
+
+    def _width(self, g: Tensor) -> Tensor:
+        """The g over which phi halves, or 0 if it never does."""
+        probes = torch.logspace(-30, 30, 61, base=2.0, dtype=g.dtype, device=g.device)
+        with torch.no_grad():
+            halved = self.weight(probes) <= self.weight(g.new_zeros(1)) / 2
+        return torch.where(halved.any(), probes[halved.int().argmax()], 0)
+
+    def _check_on(self, g: Tensor) -> None:
+        g = g[g.isfinite()].sort().values
+        weight = self.weight(g).detach()
+        slack = math.sqrt(torch.finfo(g.dtype).eps) * weight.abs()
+        if (wrong := ~(weight >= 0)).any():
+            raise ValueError(f"phi must be nonnegative, but phi({g[wrong][0]:g}) is {weight[wrong][0]:g}")
+        if (wrong := weight.diff() > slack[1:] + torch.finfo(g.dtype).eps * weight.max()).any():
+            at = int(wrong.nonzero()[0])
+            raise ValueError(
+                f"phi must be decreasing, but phi({g[at]:g}) is {weight[at]:g} "
+                f"and phi({g[at + 1]:g}) is {weight[at + 1]:g}"
+            )
+
+
+class Steep(Transfer):
+    """A built-in transfer function with a steepness, which may be an ``nn.Parameter``."""
+
+    _settings: ClassVar = {"beta": 0.0}
+    beta: Any
+
+    def __init__(self, beta: Any) -> None:
+        Dual.__init__(self)
+        _checks.number("beta", beta, above=0)
+        self.beta = beta
+
+    def _beta(self, like: Tensor) -> Tensor:
+        return self.beta.to(like).reshape(())
+
+    def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
+        return self.energy(g), None
+
+    def _check_on(self, g: Tensor) -> None:
+        """The built-in functions are right by construction."""
+
+
+class Exponential(Steep):
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        return torch.exp(-self._beta(g) * g)
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        beta = self._beta(g)
+        return -torch.expm1(-beta * g) / beta
+
+
+class Logistic(Steep):
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        return torch.sigmoid(-self._beta(g) * g)
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        # log((1 + e^z)/2) = max(z, 0) + log((1 + e^−|z|)/2) never overflows, and keeps its digits near z = 0.
+        beta = self._beta(g)
+        z = -beta * g
+        positive = z.clamp(min=0)
+        return -(positive + torch.log1p(torch.expm1(z - 2 * positive) / 2)) / beta

@@ -1,0 +1,41 @@
+"""A change of variable y = p(x), under which the Lagrangian is evaluated."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions.transforms import ExpTransform, Transform
+
+from torchsdn import _checks
+
+
+class Change:
+    """p, its inverse and its derivative, for an increasing elementwise torch transform."""
+
+    def __init__(self, transform: Any) -> None:
+        if isinstance(transform, str) and transform == "log":
+            transform = ExpTransform().inv
+        if not isinstance(transform, Transform) or transform.domain.event_dim or transform.codomain.event_dim:
+            raise ValueError(
+                "transform must be None, 'log' or an elementwise torch.distributions Transform, "
+                f"got {_checks.brief(transform)}"
+            )
+        # A transform that remembers its last input would miss a change in place.
+        self._transform = transform.with_cache(0)
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self._transform(x)
+
+    def back(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
+        """The state whose image is ``y``. An agent that stays does not pick up the round trip's rounding."""
+        return torch.where(y == old_y, old_x, self._transform.inv(y))
+
+    def slope(self, x: Tensor) -> Tensor:
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            return torch.autograd.grad(self(leaf).sum(), leaf)[0]
+
+    def check(self, name: str, x: Tensor) -> None:
+        x = x.detach()
+        _checks.refuse(name, x, ~self(x).isfinite(), "in the transform's domain (positive, for 'log')")
+        _checks.refuse(name, x, ~(self.slope(x) > 0), "where the transform is increasing")
