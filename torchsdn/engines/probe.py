@@ -1,0 +1,115 @@
+"""What can be learnt about the user's own functions from a sample of pairs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from torchsdn import _checks
+from torchsdn.engines.blocks import Block, measure
+from torchsdn.engines.problem import Problem, total
+from torchsdn.parts.measurements import Product
+
+_SYMMETRY_PAIRS = 2**18
+_ROUNDING_PAIRS = 2**12
+
+
+def sample(problem: Problem, x: Tensor, most: int) -> Block:
+    """Every pair if there are at most ``most``, and otherwise that many, spread over the agents."""
+    n, links = x.shape[1], problem.links
+    count = n * (n - 1) if links is None else len(links.j)
+    picks = torch.arange(min(count, most), device=x.device)
+    if links is None:
+        i = picks % n if most >= n else picks * n // most
+        j = (i + 1 + picks * max(1, count // most) // n % max(1, n - 1)) % n
+        edge, weight = picks, None
+    else:
+        picks = picks * count // max(1, len(picks))
+        i, j, edge = links.i[picks].long(), links.j[picks].long(), links.edge[picks]
+        weight = None if links.weight is None else links.weight[picks].to(x)
+    return Block(slice(0, len(x)), problem.rows, i, j, x.index_select(1, i), x.index_select(1, j), weight, edge)
+
+
+class _Intermediates(TorchFunctionMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.seen: list[Tensor] = []
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor) and result.grad_fn is not None and not result._is_view():
+            self.seen.append(result)
+        return result
+
+
+def traced_size(function: Callable[..., Tensor], *states: Tensor) -> Tensor:
+    """Σ |t·∂f/∂t| over every intermediate t of f: how far its rounding reaches, in units of the last place.
+
+    The value alone does not tell. sqrt(1 + d²) − 1.01 is about 0.01, and rounds like 1.
+    """
+    with torch.enable_grad():
+        leaves = [state.detach().requires_grad_() for state in states]
+        with _Intermediates() as trace:
+            values = function(*leaves)
+        size = values.detach().abs()
+        steps = [step for step in trace.seen if step.shape[: values.ndim] == values.shape and step is not values]
+        if steps and values.requires_grad:
+            slopes = torch.autograd.grad(values.sum(), steps, allow_unused=True, retain_graph=True)
+            for step, slope in zip(steps, slopes, strict=True):
+                if slope is not None:
+                    reach = (step.detach() * slope).abs().nan_to_num(0.0, 0.0)
+                    size = size + (reach.flatten(values.ndim).sum(-1) if reach.ndim > values.ndim else reach)
+    return size.nan_to_num(0.0, 0.0)
+
+
+def _sizes(problem: Problem, block: Block) -> Tensor:
+    return traced_size(lambda xi, xj: measure(problem, replace(block, xi=xi, xj=xj)), block.xi, block.xj)
+
+
+def hidden_magnitude(problem: Problem, x: Tensor, degree: Tensor) -> Tensor:
+    """For each run, the size of the terms inside g, summed over the links as the energy is."""
+    block = sample(problem, x, _ROUNDING_PAIRS)
+    if not len(block.i):
+        return x.new_zeros(len(x), dtype=torch.float64)
+    sizes = _sizes(problem, block)
+    g = measure(problem, block)
+    weight = block.weighted(problem.dual.weight(g, torch.ones_like(g))).abs()
+    linked = total(weight)
+    typical = torch.where(linked > 0, total(weight * sizes) / linked, sizes.amin(1))
+    return typical * total(degree.abs()) / 2
+
+
+def asymmetry(problem: Problem, x: Tensor) -> str | None:
+    """A pair on which g_ij(a, b) differs from g_ji(b, a), if the sample has one."""
+    block = sample(problem, x[:1], max(_SYMMETRY_PAIRS, x.shape[1]))
+    if not len(block.i):
+        return None
+    # The start may be special, with all agents equal, so nearby states are tried too.
+    nudge = torch.arange(block.xi[0].numel(), device=x.device).view_as(block.xi).mul(0.618).frac().to(x)
+    nudged = replace(block, xi=block.xi + nudge * (block.xj.abs() + 1) / 8)
+    for pairs in (block, nudged):
+        swapped = replace(pairs, i=pairs.j, j=pairs.i, xi=pairs.xj, xj=pairs.xi)
+        forth, back = measure(problem, pairs)[0], measure(problem, swapped)[0]
+        differs = (forth - back).abs() > 0
+        if differs.any():
+            differs = (forth - back).abs() > 16 * torch.finfo(x.dtype).eps * _sizes(problem, pairs)[0]
+        if differs.any():
+            at = int(differs.nonzero()[0])
+            i, j = int(pairs.i[at]), int(pairs.j[at])
+            return f"g is {forth[at]:g} for agents ({i}, {j}) and {back[at]:g} for ({j}, {i})"
+    return None
+
+
+def check_parts(problem: Problem, x: Tensor) -> None:
+    """Refuse a measurement of the wrong shape, a false declaration, or a dual that breaks its conditions."""
+    measurement = problem.measurement
+    if measurement.m is not None:
+        _checks.number("the measurement's m", measurement.m, least=0)
+    block = sample(problem, x[:1], _ROUNDING_PAIRS)
+    if len(block.i):
+        problem.dual._check_on(measure(problem, block).flatten())
+    if measurement.symmetric and type(measurement) is not Product and (pair := asymmetry(problem, x)):
+        raise ValueError(f"{type(measurement).__name__} declares symmetric = True, but {pair}")

@@ -1,0 +1,136 @@
+"""The engines' interface: a Problem and a state in, the four sums out.
+
+Inside the library every state has shape (runs, n, d) and is contiguous.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsdn.parts.duals import Dual
+from torchsdn.parts.links import Links
+from torchsdn.parts.measurements import Distance, Measurement
+
+# The columns of Sums.totals. Each is a sum over the listening agents, so shares of the agents add up.
+ENERGY = 0  # ½ Σ a·ψ
+LYAPUNOV = 1  # the same, except under a stored dual
+MAGNITUDE = 2  # the size of the terms behind them: their error is a few units in its last place
+NEAR_TIES = 3  # positive if a pair of a Distance model under a sharp dual is within tie_margin of its bound
+
+
+class Sums(NamedTuple):
+    """The pairs' part of the four sums, for the problem's rows. Tensors are new, contiguous and never changed."""
+
+    degree: Tensor  # (runs, rows), in the state's dtype
+    force: Tensor  # (runs, rows, d)
+    curvature: Tensor | None  # broadcasts against the force; may be None unless asked for
+    totals: Tensor  # (runs, 4), in float64
+
+
+@dataclass
+class Problem:
+    """The parts that decide the pair sums. It caches what it reads from them: make a new one if they change."""
+
+    measurement: Measurement
+    dual: Dual
+    links: Links | None
+    like: Tensor  # the whole state, for its shape, dtype and device
+    runs: Tensor | None  # which of an ensemble's runs the engine is given, in order; None for all
+    rows: range  # the agents whose sums are wanted
+    engine: "Engine | None" = None  # the one chosen for it
+    leaves: list[Tensor] | None = None  # the tensors needing a gradient that g was seen to use
+
+    @property
+    def is_distance(self) -> bool:
+        # A subclass may measure something else.
+        return type(self.measurement) is Distance
+
+    @cached_property
+    def bounds(self) -> Tensor | None:
+        """A Distance's eps in the state's dtype, of shape (runs or 1, n or 1). None for any other measurement."""
+        eps: Any = self.measurement.eps if self.is_distance else None
+        if eps is None:
+            return None
+        with torch.enable_grad():
+            eps = torch.atleast_2d(eps.to(self.like)).contiguous()
+            return eps if self.runs is None or len(eps) == 1 else eps.index_select(0, self.runs)
+
+    def note_graph(self, g: Tensor, state: Tensor) -> None:
+        if self.leaves is None:
+            self.leaves = [leaf for leaf in leaves_of(g) if leaf is not state]
+
+
+def leaves_of(result: Tensor) -> list[Tensor]:
+    """The tensors that ``result.backward()`` would give a gradient. A plain function can hold some unseen."""
+    found, seen, waiting = [], set(), [result.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.variable] if hasattr(node, "variable") else []
+            waiting += [child for child, _ in node.next_functions]
+    return found
+
+
+class Engine:
+    """Computes the four sums. An instance serves one model, and may keep buffers and hints between calls.
+
+    Its results depend on its arguments alone: not on those hints, the other runs, or the number of threads.
+    """
+
+    name: ClassVar[str]
+
+    @staticmethod
+    def refusal(problem: Problem) -> str | None:
+        """What the engine needs, if this problem lacks it."""
+        return None
+
+    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        """``x`` and ``mu`` hold the problem's runs only. A state that is not finite must not crash or hang."""
+        raise NotImplementedError
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Buffers are not worth copying or storing.
+        return type(self), ()
+
+
+_kernels_allowed = True
+
+
+def uses_kernels(x: Tensor) -> bool:
+    """Whether Numba takes over from torch for this state."""
+    return _kernels_allowed and x.is_cpu and x.dtype in (torch.float64, torch.float32)
+
+
+@contextmanager
+def pure_torch() -> Iterator[None]:
+    """Take on the CPU the path that other devices take."""
+    global _kernels_allowed
+    before, _kernels_allowed = _kernels_allowed, False
+    try:
+        yield
+    finally:
+        _kernels_allowed = before
+
+
+def total(values: Tensor) -> Tensor:
+    """Each run's sum in float64, added in an order that does not depend on the number of threads."""
+    flat = values.flatten(1) if values.ndim > 1 else values[:, None]
+    # torch splits a long sum between its threads, but never one of many short ones.
+    while flat.shape[1] > 4096:
+        whole = flat.shape[1] // 1024 * 1024
+        pieces = flat[:, :whole].unflatten(1, (-1, 1024)).sum(2, dtype=torch.float64)
+        flat = torch.cat([pieces, flat[:, whole:].sum(1, keepdim=True, dtype=torch.float64)], 1)
+    return flat.sum(1, dtype=torch.float64)
+
+
+def two_sum(a: Any, b: Any) -> tuple[Any, Any]:
+    """a + b, and exactly what rounding took from it."""
+    rounded = a + b
+    from_b = rounded - a
+    return rounded, (a - (rounded - from_b)) + (b - from_b)

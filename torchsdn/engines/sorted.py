@@ -1,0 +1,109 @@
+"""Distance on a line in O(n log n): an agent's neighbours are a window of the sorted states.
+
+Sums over a window are differences of prefix sums, which would cancel. So each state is measured from the start of its
+stretch (a gap wider than every bound begins a new one), and cut into a coarse limb, whose sums are exact, and a tiny
+rest. With y so measured, Σ_j (y_i − y_j)² = 2·y_i·F_i − Σ_j (y_i² − y_j²), and over a symmetric model the last sums
+add up to zero.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsdn.engines.problem import Engine, Problem, Sums, total, two_sum, uses_kernels
+from torchsdn.parts.duals import Aligned, Conflicting
+from torchsdn.parts.measurements import tie_margin
+
+
+class Sorted(Engine):
+    name = "sorted"
+
+    def __init__(self) -> None:
+        self._line: Any = None
+
+    @staticmethod
+    def refusal(problem: Problem) -> str | None:
+        if problem.bounds is None or type(problem.dual) not in (Aligned, Conflicting) or problem.links is not None:
+            return "Distance(eps), the dual Aligned or Conflicting, and no graph"
+        d = problem.like.shape[2]
+        return None if d == 1 else f"states on a line, but these have {d} coordinates"
+
+    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        if len(problem.rows) != x.shape[1]:
+            raise ValueError("engine='sorted' cannot compute a share of one run's agents; share an ensemble's runs")
+        bounds: Any = problem.bounds
+        conflicting = type(problem.dual) is Conflicting
+        if uses_kernels(x):
+            if self._line is None or not self._line.fits(problem.like, bounds):
+                from torchsdn.engines.kernels.line import Line
+
+                self._line = Line(problem.like, bounds)
+            return self._line.sums(x, bounds, problem.runs, conflicting)
+        with torch.no_grad():
+            return _torch_sums(x[:, :, 0], bounds.abs(), conflicting)
+
+
+def _torch_sums(x: Tensor, bounds: Tensor, conflicting: bool) -> Sums:
+    runs, n = x.shape
+    line, order = x.sort(1)
+    bounds = bounds.expand(runs, n).gather(1, order)
+    reach = bounds * bounds
+    agents = torch.arange(n, device=x.device).expand(runs, n)
+    first, last = (_farthest(line, reach, agents, direction) for direction in (-1, 1))
+    near_ties = _near_ties(line, bounds, agents, (first - 1, first, last, last + 1))
+
+    gaps = line.diff(dim=1, prepend=line[:, :1])
+    begins = (gaps * gaps > reach.amax(1, keepdim=True)) & (not conflicting)
+    anchor = line.gather(1, (agents * begins).cummax(1).values)
+    y, y_rest = two_sum(line.double(), -anchor.double())
+    # The top 26 bits of y have an exact square.
+    split = y * (2.0**27 + 1)
+    top = split - (split - y)
+    force = _window_differences(y, y_rest, first, last, conflicting)
+    squares = _window_differences(top * top, (y - top) * (y + top) + 2 * y * y_rest, first, last, conflicting)
+
+    degree = n - 1 - (last - first) if conflicting else last - first
+    at_rest = degree == 0 if conflicting else line.gather(1, first) == line.gather(1, last)
+    force, squares = force.masked_fill(at_rest, 0), squares.masked_fill(at_rest, 0)
+    moment, threshold = 2 * y * force, degree * reach.double()
+    energy = total(moment - squares - threshold) / 4
+    energy = torch.where(x.isfinite().all(1), energy.clamp(min=0) if conflicting else energy.clamp(max=0), torch.nan)
+    totals = torch.stack([energy, energy, total(moment.abs() + squares.abs() + threshold) / 4, near_ties], 1)
+    degree, force = (torch.empty_like(x).scatter_(1, order, values.to(x)) for values in (degree, force))
+    return Sums(degree, force.unsqueeze(2), degree.unsqueeze(2), totals)
+
+
+def _farthest(line: Tensor, reach: Tensor, agents: Tensor, direction: int) -> Tensor:
+    """The farthest agent on one side that passes the dense engine's own test, found bit by bit."""
+    n = line.shape[1]
+    found = agents
+    for bit in reversed(range(n.bit_length())):
+        trial = (found + direction * 2**bit).clamp(0, n - 1)
+        gap = line - line.gather(1, trial)
+        found = torch.where(gap * gap <= reach, trial, found)
+    return found
+
+
+def _near_ties(line: Tensor, bounds: Tensor, agents: Tensor, candidates: tuple[Tensor, ...]) -> Tensor:
+    margin = tie_margin(bounds, line.abs(), torch.finfo(line.dtype).eps)
+    found = torch.zeros_like(line, dtype=torch.bool)
+    for candidate in candidates:
+        other = candidate.clamp(0, line.shape[1] - 1)
+        gap = line - line.gather(1, other)
+        found |= ((gap * gap - bounds * bounds).abs() < margin) & (other != agents)
+    return found.any(1).double()
+
+
+def _window_differences(values: Tensor, rest: Tensor, first: Tensor, last: Tensor, outside: bool) -> Tensor:
+    """Σ_j (v_i − v_j) over each agent's window, or over everything outside it, where v = values + rest ≥ 0."""
+    n = values.shape[1]
+    # Adding and removing a large power of two leaves multiples of its last place, whose sums cannot round.
+    shift = torch.exp2(torch.log2(values.amax(1, keepdim=True) * (2 * n)).ceil())
+    coarse = (values + shift) - shift
+    result = torch.zeros_like(values)
+    for limb in (coarse, (values - coarse) + rest):
+        prefix = torch.nn.functional.pad(limb.cumsum(1), (1, 0))
+        count, inside = last + 1 - first, prefix.gather(1, last + 1) - prefix.gather(1, first)
+        result += (n - count) * limb - (prefix[:, -1:] - inside) if outside else count * limb - inside
+    return result
