@@ -1,0 +1,9 @@
+"""The dynamics, as torch optimizers. They also run on parameters that belong to no Lagrangian."""
+
+from torchsdn.optim.bcd import BCD
+from torchsdn.optim.mirror import MirrorDescent
+from torchsdn.optim.quasi_newton import QuasiNewton
+from torchsdn.optim.saddle_flow import SaddleFlow
+from torchsdn.optim.subgradient import Subgradient
+
+__all__ = ["BCD", "MirrorDescent", "QuasiNewton", "SaddleFlow", "Subgradient"]

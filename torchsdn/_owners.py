@@ -1,0 +1,27 @@
+"""Which Lagrangian a parameter belongs to.
+
+An attribute on the parameter would be lost by ``deepcopy`` and would drag the model into every saved tensor.
+"""
+
+import weakref
+from typing import Any
+
+from torch import Tensor
+
+_by_state: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+
+
+def register(model: Any) -> None:
+    if owner(model.x) is None:
+        _by_state[id(model.x)] = model
+
+
+def owner(parameter: Tensor) -> Any:
+    """The Lagrangian whose state this is, or None."""
+    model = _by_state.get(id(parameter))
+    return model if model is not None and model.x is parameter else None
+
+
+def part_parameters() -> set[int]:
+    """The ids of the parameters that belong to some Lagrangian's measurement, potential or dual."""
+    return {id(held) for model in list(_by_state.values()) for held in model.parameters() if held is not model.x}

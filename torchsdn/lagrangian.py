@@ -1,0 +1,279 @@
+"""The model: parts, an engine and autograd, as one ``nn.Module``."""
+
+import copy
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchsdn import _checks, _owners
+from torchsdn._autograd import pair_energy
+from torchsdn._evaluator import as_runs, evaluate, pick, potential_values, transformed
+from torchsdn._point import Point
+from torchsdn.engines import blocks, probe
+from torchsdn.engines.problem import LYAPUNOV, Engine, Problem, Sums
+from torchsdn.engines.select import ENGINES, select
+from torchsdn.parts.duals import as_dual
+from torchsdn.parts.graph import Graph
+from torchsdn.parts.measurements import Distance, as_measurement
+from torchsdn.parts.potentials import as_potential
+from torchsdn.parts.stored import Stored
+from torchsdn.parts.transforms import Change
+
+
+class _Seen(NamedTuple):
+    """What ``model()`` last computed, kept so that the optimizer's step need not compute it again."""
+
+    problem: Problem
+    x: Tensor
+    mu: Tensor | None
+    sums: Sums
+
+
+class Lagrangian(nn.Module):
+    """L = Σ f(x_i) + ½ ΣΣ a_ij·ψ(g(x_i, x_j)), with the state ``x`` as its parameter.
+
+    ``model()`` rebuilds the network from the state and returns L. Its ``backward()`` adds the force to ``x.grad``;
+    that is the gradient of L where g and the graph are symmetric.
+
+    Args:
+        x0: The start, of shape (n,), (n, d), or (runs, n, d) for independent runs. An ``nn.Parameter`` is adopted;
+            anything else is copied.
+        measurement: ``Distance``, ``Product``, a ``Measurement``, or a function ``g(xi, xj)``.
+        potential: ``Quadratic``, a ``Potential``, or a function ``f(x)``.
+        dual: The rule from g to the network. ``None`` is ``Aligned()``.
+        graph: Limits and weights the pairs. ``None`` is every pair, with weight 1.
+        transform: ``"log"`` or an increasing elementwise torch ``Transform`` p. L is then taken at p(x).
+        engine: How the sums are computed. ``"auto"`` picks the fastest way that applies.
+    """
+
+    def __init__(
+        self,
+        x0: Any,
+        measurement: Any,
+        potential: Any = None,
+        dual: Any = None,
+        graph: Graph | None = None,
+        *,
+        transform: Any = None,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__()
+        self._requested = _checks.choice("engine", engine, ["auto", *ENGINES])
+        self._engine: Engine | None = None
+        self._seen: _Seen | None = None
+        self._graph: Graph | None = None
+        self._graphs_assigned = 0
+        self._needs_curvature = False
+        # Set by simulate: the runs that are still going, and whether model() may trust _seen once.
+        self._live: Tensor | None = None
+        self._primed = False
+
+        state = _state("x0", _checks.floats("x0", x0))
+        if _owners.owner(state) is not None:
+            raise ValueError("x0 is already the state of another Lagrangian; pass x0.detach() to start from a copy")
+        if not isinstance(state, nn.Parameter):
+            state = nn.Parameter(state.detach().clone() if state.requires_grad else state)
+        self.measurement = as_measurement(measurement).to(state.device)
+        self.potential = None if potential is None else as_potential(potential).to(state.device)
+        self.dual = as_dual(dual).to(state.device)
+        if isinstance(self.dual, Stored) and self.dual.mu is not None:
+            # The other model keeps its own mu.
+            self.dual = copy.deepcopy(self.dual)
+        self._change = None if transform is None else Change(transform)
+        self._graph = _graph(graph)
+        self.x = state
+        try:
+            self._prepare()
+        except Exception:
+            # A refused model must not keep an adopted parameter.
+            self._parameters["x"] = None
+            raise
+
+    def _prepare(self) -> None:
+        """Allocate a stored dual, and refuse parts that do not fit together."""
+        if self._change is not None:
+            self._change.check("x0", self.x)
+        if isinstance(self.measurement, Distance):
+            self.measurement._check_range(self.x.dtype)
+        problem = self._problem()
+        self._engine_for(problem)
+        if isinstance(self.dual, Stored):
+            n = len(problem.rows)
+            pairs = (n, n) if problem.links is None else (problem.links.edges,)
+            self.dual._allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
+        with torch.no_grad():
+            y = transformed(self, problem.like)
+            probe.check_parts(problem, y)
+            if self.potential is not None:
+                potential_values(self, problem, y, self.x.ndim)
+
+    @property
+    def engine(self) -> str:
+        """The name of the engine that serves the model's own state."""
+        return select(self._requested, self._problem()).name
+
+    @property
+    def graph(self) -> Graph | None:
+        """The fixed weights a. May be assigned between steps."""
+        return self._graph
+
+    @graph.setter
+    def graph(self, graph: Graph | None) -> None:
+        before, self._graph = self._graph, _graph(graph)
+        try:
+            if isinstance(self.dual, Stored) and not _same_edges(before, graph):
+                raise ValueError(
+                    f"{type(self.dual).__name__} stores a value for each edge, so a new graph may change the weights "
+                    "but not the edges; build a new Lagrangian for other edges"
+                )
+            self._engine_for(self._problem())
+        except ValueError:
+            self._graph = before
+            raise
+        self._graphs_assigned += 1
+        self._seen = None
+
+    def forward(self, z: Tensor | None = None) -> Tensor:
+        """L at the model's state, or at ``z``; summed over the runs of an ensemble."""
+        state, runs = (self.x, self._live) if z is None else (_state("z", z), None)
+        primed, self._primed = self._primed and z is None, False
+        x = pick(as_runs(state), runs).contiguous()
+        y = transformed(self, x)
+        if primed and self._seen is not None:
+            problem, _, mu, sums = self._seen
+        else:
+            problem = self._problem(state, runs)
+            mu = self._mu(problem)
+            with torch.no_grad():
+                sums = self._engine_for(problem).sums(problem, y.detach(), mu, self._needs_curvature)
+            if z is None:
+                self._seen = _Seen(problem, x.detach().clone(), mu, sums)
+        value = pair_energy(problem, y, mu, sums)
+        if self.potential is not None:
+            value = value + potential_values(self, problem, y, state.ndim).sum(dtype=torch.float64)
+        return value.to(state.dtype)
+
+    def lyapunov(self) -> Tensor:
+        """The Lyapunov value, without gradient: shape (), or (runs,) in an ensemble."""
+        return self._for_user(self._point(rounding=False).totals[:, LYAPUNOV].to(self.x.dtype))
+
+    def degree(self) -> Tensor:
+        """The total weight of each agent's links: shape (n,), or (runs, n)."""
+        return self._for_user(self._point(rounding=False).degree)
+
+    @torch.no_grad()
+    def network(self) -> Tensor:
+        """The links' weights, sparse, of shape (n, n) or (runs, n, n). Row i holds those that i listens to."""
+        problem = self._problem()
+        network = blocks.network(problem, transformed(self, problem.like), self._mu(problem))
+        return network if self.x.ndim == 3 else network[0].coalesce()
+
+    def extra_repr(self) -> str:
+        graph = "" if self._graph is None else f", graph={self._graph}"
+        return f"x of shape {tuple(self.x.shape)}, engine={self.engine!r}{graph}"
+
+    def _for_user(self, for_each_run: Tensor) -> Tensor:
+        return for_each_run if self.x.ndim == 3 else for_each_run[0]
+
+    def _problem(self, state: Tensor | None = None, runs: Tensor | None = None) -> Problem:
+        like = as_runs((self.x if state is None else state).detach())
+        n = like.shape[1]
+        self.measurement._check(like)
+        links = None if self._graph is None else self._graph._links(n, like.device)
+        return Problem(self.measurement, self.dual, links, like, runs, range(n))
+
+    def _engine_for(self, problem: Problem) -> Engine:
+        if problem.engine is None:
+            kind = select(self._requested, problem)
+            if type(self._engine) is not kind:
+                self._engine = kind()
+            problem.engine = self._engine
+        assert problem.engine is not None
+        return problem.engine
+
+    def _mu(self, problem: Problem) -> Tensor | None:
+        """A copy of the stored dual, for the problem's runs."""
+        if not isinstance(self.dual, Stored):
+            return None
+        if problem.like.shape[:2] != as_runs(self.x).shape[:2]:
+            raise ValueError(
+                f"the dual stores a value for each pair, so z must hold the same agents as x, {tuple(self.x.shape)}"
+            )
+        mu = self.dual.mu if self.x.ndim == 3 else self.dual.mu[None]
+        return pick(mu, problem.runs).to(problem.like, copy=True)
+
+    @torch.no_grad()
+    def _point(self, runs: Tensor | None = None, **options: Any) -> Point:
+        """The sums at the model's state, computed afresh."""
+        problem = self._problem(runs=runs)
+        x = pick(problem.like, runs).clone(memory_format=torch.contiguous_format)
+        return evaluate(self, problem, x, self._mu(problem), **options)
+
+    def _behind_gradient(self, curvature: bool) -> _Seen:
+        """The sums that the gradient came from, unless the state has moved since. Call with gradients off."""
+        seen, x = self._seen, pick(as_runs(self.x.detach()), self._live)
+        if (
+            seen is None
+            or (seen.x.dtype, seen.x.device) != (x.dtype, x.device)
+            or not torch.equal(seen.x, x)
+            or (curvature and seen.sums.curvature is None)
+        ):
+            problem = self._problem(runs=self._live)
+            x, mu = x.clone(memory_format=torch.contiguous_format), self._mu(problem)
+            sums = self._engine_for(problem).sums(problem, transformed(self, x), mu, curvature)
+            seen = self._seen = _Seen(problem, x, mu, sums)
+        return seen
+
+    @torch.no_grad()
+    def _write(self, x: Tensor, mu: Tensor | None, runs: Tensor | None) -> None:
+        """Put some runs' states and stored duals into the model."""
+        targets = [(as_runs(self.x), x)]
+        if mu is not None:
+            stored: Any = self.dual.mu
+            targets.append((stored if self.x.ndim == 3 else stored[None], mu))
+        for target, values in targets:
+            target.copy_(values) if runs is None else target.index_copy_(0, runs, values)
+        self._seen = None
+
+    def register_parameter(self, name: str, param: nn.Parameter | None) -> None:
+        super().register_parameter(name, param)
+        if name == "x" and param is not None:
+            _owners.register(self)
+
+    def _apply(self, fn: Any, recurse: bool = True) -> "Lagrangian":
+        # Moving to another device can replace the parameter.
+        super()._apply(fn, recurse)
+        _owners.register(self)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_seen": None, "_live": None, "_primed": False}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _owners.register(self)
+
+
+def _state(name: str, state: Any) -> Tensor:
+    if not isinstance(state, Tensor) or not state.is_floating_point():
+        raise ValueError(f"{name} must be a floating tensor, got {_checks.brief(state)}")
+    if not 1 <= state.ndim <= 3 or not state.numel():
+        raise ValueError(
+            f"{name} has shape {tuple(state.shape)}, but must be (n,), (n, d) or (runs, n, d), and not empty"
+        )
+    return state
+
+
+def _graph(graph: Any) -> Graph | None:
+    if graph is not None and not isinstance(graph, Graph):
+        raise ValueError(
+            f"graph must be None or a Graph (see Graph.from_matrix and Graph.from_networkx), got {_checks.brief(graph)}"
+        )
+    return graph
+
+
+def _same_edges(first: Graph | None, second: Graph | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.directed == second.directed and torch.equal(first.i, second.i) and torch.equal(first.j, second.j)

@@ -1,0 +1,74 @@
+"""What a method sees and what it returns. Every tensor has the shape (runs, agents, coordinates)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from torchsdn._point import Point
+from torchsdn.engines.problem import total
+
+
+@dataclass(slots=True)
+class Slot:
+    """One parameter. Outside a Lagrangian it is a single run, and has no ``model`` or ``point``."""
+
+    parameter: Tensor
+    group: dict[str, Any]
+    x: Tensor
+    y: Tensor
+    force: Tensor
+    model: Any = None
+    point: Point | None = None
+
+    def state_at(self, y: Tensor) -> Tensor:
+        """From the units that a method steps in to the user's."""
+        if self.model is None or self.model._change is None:
+            return y
+        return self.model._change.back(y, self.y, self.x)
+
+
+class View:
+    """The parameters at one place, and a way to look at another."""
+
+    slots: list[Slot]
+
+    def value(self) -> tuple[Tensor, Tensor]:
+        """The objective and its rounding, in float64: one for each run, or one in all where runs cannot be told apart."""
+        raise NotImplementedError
+
+    def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "View":
+        raise NotImplementedError
+
+    def total(self, terms: Sequence[Tensor]) -> Tensor:
+        """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything."""
+        if len(self.slots) == 1:
+            return total(terms[0])
+        sums = [total(term).sum(0, keepdim=True).to(terms[0].device) for term in terms]
+        return sum(sums[1:], sums[0])
+
+
+def for_each_run(values: Tensor, like: Tensor) -> Tensor:
+    return values.to(like)[:, None, None]
+
+
+@dataclass(slots=True)
+class Move:
+    """A step, with what its theorem needs. The optional tensors have one value for each run."""
+
+    states: Sequence[Tensor]
+    duals: Sequence[Tensor | None] | None = None
+    #: The step size that was taken, where that is not the group's lr.
+    rate: Tensor | float | None = None
+    #: (a, b), where the promised drop is Σ ‖Δ_i‖²·(a·degree_i + b_i).
+    bracket: tuple[float, Tensor] | None = None
+    promised: Tensor | None = None
+    #: A line search found nothing: because nothing is left to gain, or although something is.
+    settled: Tensor | None = None
+    stalled: Tensor | None = None
+    #: The factor of the force in a subgradient step.
+    alpha: Tensor | None = None
+    midpoint: Slot | None = None
+    #: The view at ``states``, if the method has already looked there.
+    reached: View | None = None

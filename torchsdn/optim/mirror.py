@@ -1,0 +1,81 @@
+"""Mirror descent."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchsdn import _checks
+from torchsdn._evaluator import transformed
+from torchsdn.lagrangian import Lagrangian
+from torchsdn.optim import _line_search, _mirror_maps
+from torchsdn.optim._method import Method
+from torchsdn.optim._view import Move, Slot, View
+
+# Stands for the user's function in a state_dict, which must load without pickled code.
+_OWN_MAP = "custom"
+_POSITIVE = "positive for mirror='entropy'; shift the states, or use mirror='euclidean'"
+
+
+class MirrorDescent(Method):
+    """∇Ψ(x⁺) = ∇Ψ(x) − lr·F. With the entropy, x⁺ = x·exp(−lr·F), for positive states.
+
+    With ``line_search`` each step of size t lowers a symmetric model's L by at least D(x, x⁺)/t, the Bregman divergence
+    of Ψ. Without it nothing is guaranteed, and the entropy's step can raise L.
+
+    ``mirror`` is ``"entropy"``, ``"euclidean"``, or an elementwise, strictly convex function Ψ(x).
+    """
+
+    def __init__(
+        self,
+        params: Any,
+        lr: float | Tensor = 1.0,
+        mirror: str | Callable[[Tensor], Tensor] = "entropy",
+        line_search: bool = False,
+    ) -> None:
+        super().__init__(params, lr=lr, mirror=mirror, line_search=line_search)
+
+    def _check_options(self, group: dict[str, Any]) -> None:
+        group["line_search"] = _checks.flag("line_search", group["line_search"])
+        if not callable(group["mirror"]):
+            _checks.choice("mirror, if not a function,", group["mirror"], _mirror_maps.BUILT_IN)
+
+    def _check_model(self, group: dict[str, Any], model: Lagrangian) -> None:
+        if group["mirror"] == "entropy":
+            y = transformed(model, model.x.detach())
+            _checks.refuse("x" if model._change is None else "the transformed x", y, y <= 0, _POSITIVE)
+
+    def _closure_user(self, group: dict[str, Any]) -> str | None:
+        return "line_search=True" if group["line_search"] else None
+
+    def _advance(self, view: View) -> Move:
+        for slot in view.slots:
+            # A state may underflow to zero on the way, and then stays there.
+            if slot.group["mirror"] == "entropy" and (slot.y < 0).any():
+                raise ValueError(f"a parameter holds {slot.y.min().item()}, but must be {_POSITIVE}")
+        return _line_search.step(view, _trial)
+
+    def state_dict(self) -> dict[str, Any]:
+        state = super().state_dict()
+        for group in state["param_groups"]:
+            if callable(group["mirror"]):
+                group["mirror"] = _OWN_MAP
+        return state
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        groups = [dict(group) for group in state_dict["param_groups"]]
+        for saved, present in zip(groups, self.param_groups, strict=False):
+            if saved.get("mirror") == _OWN_MAP:
+                if not callable(present["mirror"]):
+                    raise ValueError("this state was saved with a mirror map of your own; pass the same one as mirror=")
+                saved["mirror"] = present["mirror"]
+        super().load_state_dict({**state_dict, "param_groups": groups})
+
+
+def _trial(slot: Slot, rate: Tensor | float) -> tuple[Tensor, Tensor]:
+    mirror, push = slot.group["mirror"], -rate * slot.force
+    if callable(mirror):
+        y, divergence = _mirror_maps.custom(mirror, slot.y, push)
+    else:
+        y, divergence = _mirror_maps.BUILT_IN[mirror](slot.y, push)
+    return y, divergence / rate
