@@ -1,0 +1,60 @@
+"""A Result as one NumPy archive."""
+
+import json
+import os
+import zipfile
+import zlib
+
+import numpy as np
+import torch
+
+from torchsdn.io.atomic import atomic_write
+from torchsdn.run.result import Result, Story
+
+FORMAT = 1
+_ARRAYS = {
+    **{name: name for name in ("x", "states", "state_steps", "lyapunov", "rose", "step_sizes", "edges", "distance")},
+    "promised": "_promised",
+    "observed": "_observed",
+}
+
+
+def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+    about = {
+        "format": FORMAT,
+        "dtype": str(result.x.dtype).removeprefix("torch."),
+        "engine": result.engine,
+        "quantity": result._quantity,
+        "runs": [story._asdict() for story in result._stories],
+    }
+    tensors = {name: tensor.cpu() for name, held in _ARRAYS.items() if (tensor := getattr(result, held)) is not None}
+    # NumPy has no bfloat16, and float32 holds it exactly.
+    arrays = {name: (t.float() if t.dtype == torch.bfloat16 else t).numpy() for name, t in tensors.items()}
+    with atomic_write(path) as file:
+        np.savez(file, about=np.array(json.dumps(about)), **arrays)
+
+
+def load_result(path: str | os.PathLike[str]) -> Result:
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            about = json.loads(archive["about"].item())
+            if about["format"] <= FORMAT:
+                tensors = {
+                    held: None if name == "distance" and name not in archive else torch.from_numpy(archive[name])
+                    for name, held in _ARRAYS.items()
+                }
+                return _assemble(tensors, about)
+    except OSError as error:
+        raise ValueError(f"cannot read the result {os.fspath(path)}: {error.strerror or error}") from error
+    except (ValueError, KeyError, TypeError, AttributeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged, or is not a file that Result.save wrote") from error
+    raise ValueError(
+        f"{os.fspath(path)} has format {about['format']}, but this torchsdn reads up to {FORMAT}; upgrade torchsdn"
+    )
+
+
+def _assemble(tensors: dict, about: dict) -> Result:
+    for name in ("x", "states"):
+        tensors[name] = tensors[name].to(getattr(torch, about["dtype"]))
+    stories = [Story(**story) for story in about["runs"]]
+    return Result(**tensors, engine=about["engine"], _quantity=about["quantity"], _stories=stories)

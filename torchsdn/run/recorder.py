@@ -1,0 +1,45 @@
+"""Keeping states along the way, within a bound on memory."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+
+class Recorder:
+    """Keeps every ``every``-th state. When they would outgrow ``most_bytes``, it keeps half as many from then on."""
+
+    def __init__(self, first: Tensor, every: int, most_bytes: float, warn: bool = True) -> None:
+        self.states, self.steps, self.every = [first], [0], every
+        self._most_bytes, self._warn = most_bytes, warn
+
+    def offer(self, step: int, state: Callable[[], Tensor]) -> None:
+        if not self.every or step % self.every:
+            return
+        first = self.states[0]
+        # Room is left for the last state, which is always kept.
+        if (len(self.states) + 2) * first.numel() * first.element_size() > self._most_bytes:
+            if self._warn:
+                warnings.warn(
+                    f"the recorded states would take more than {self._most_bytes / 1e6:,.0f} MB of memory, so fewer "
+                    "are kept (see result.state_steps); pass a larger record=, record=0, or a larger record_bytes=",
+                    stacklevel=5,
+                )
+            self._warn, self.every = False, 2 * self.every
+            self.states, self.steps = self.states[::2], self.steps[::2]
+            if step % self.every or (len(self.states) + 2) * first.numel() * first.element_size() > self._most_bytes:
+                return
+        self.states.append(state())
+        self.steps.append(step)
+
+    def ending_with(self, step: int, last: Tensor) -> tuple[list[Tensor], list[int]]:
+        earlier = len(self.steps) - (self.steps[-1] == step)
+        return [*self.states[:earlier], last], [*self.steps[:earlier], step]
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"states": [state.cpu() for state in self.states], "steps": list(self.steps), "every": self.every}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.states = [saved.to(self.states[0]) for saved in state["states"]]
+        self.steps, self.every = list(state["steps"]), state["every"]

@@ -1,0 +1,102 @@
+"""Whether a step ends its run, and why."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn._point import ROUNDING_ULPS, Point
+from torchsdn.engines.problem import LYAPUNOV
+from torchsdn.optim._view import Move
+from torchsdn.run import measures
+
+STATUSES = ("running", "cycle", "converged", "stalled", "diverged", "max_steps", "stopped")
+RUNNING, CYCLE, CONVERGED, STALLED, DIVERGED, MAX_STEPS, STOPPED = range(len(STATUSES))
+
+LONGEST_PERIOD = 1024
+# A step size below this may be a warm-up, even without a scheduler.
+_ORDINARY_RATE = 0.01
+_SAMPLE = 32
+
+
+class Stopping:
+    def __init__(self, start: Point, tol: float | None, group: dict[str, Any]) -> None:
+        epsilon = torch.finfo(start.y.dtype).eps
+        # A state rounds relative to itself, and a force relative to the gaps between agents.
+        self.relative = epsilon if tol is None else 0.0
+        floors = ROUNDING_ULPS * epsilon * _typical_gap(start.y)
+        self.floors = floors if tol is None else torch.full_like(floors, tol)
+        self.full_rate = max(float(group.get("initial_lr", 0)), _ORDINARY_RATE)
+        self.periods = np.zeros(len(start.y), np.int64)
+        self._fingerprints = np.empty((LONGEST_PERIOD, len(start.y)))
+        self._remembered = 0
+
+    def forget(self) -> None:
+        """The rules have changed, so returning to an earlier state is no cycle."""
+        self._remembered = 0
+
+    def remember(self, rows: np.ndarray, live: np.ndarray) -> None:
+        self._fingerprints[self._remembered % LONGEST_PERIOD, live] = rows[:, measures.FINGERPRINT]
+        self._remembered += 1
+
+    def ends(
+        self, rows: np.ndarray, live: np.ndarray, old: Point, move: Move, lr: float, *, free: Tensor | None, whole: bool
+    ) -> np.ndarray | None:
+        """A status for each live run, or None if all go on.
+
+        ``free`` marks the agents that could move, and ``whole`` says that all of them were allowed to in this step.
+        """
+        self.full_rate = max(self.full_rate, lr)
+        quiet = rows[:, measures.MOVED] == 0
+        sound = np.isfinite(rows[:, LYAPUNOV]) & (rows[:, measures.BROKEN] == 0)
+        seen = self._fingerprints[: self._remembered]
+        repeats = (seen if len(live) == seen.shape[1] else seen[:, live]) == rows[:, measures.FINGERPRINT]
+        if np.count_nonzero(sound > quiet) == len(live) and not np.count_nonzero(repeats):
+            return None
+
+        ends = np.zeros(len(live), np.int64)
+        ages = (self._remembered - 1 - np.arange(len(seen)))[:, None] % LONGEST_PERIOD + 1
+        periods = np.where(repeats, ages, LONGEST_PERIOD + 1).min(0, initial=LONGEST_PERIOD + 1)
+        cycling = (periods <= LONGEST_PERIOD) & ~quiet
+        ends[cycling], self.periods[live] = CYCLE, periods
+        rate = lr if move.rate is None else move.rate.cpu().numpy() if isinstance(move.rate, Tensor) else move.rate
+        ends[quiet & (rate >= self.full_rate) & whole] = CONVERGED
+        if move.settled is not None and move.stalled is not None and whole:
+            ends[move.settled.cpu().numpy() & (lr >= self.full_rate) & quiet] = CONVERGED
+            ends[move.stalled.cpu().numpy() & quiet] = STALLED
+        # Quiet for a small step size or few movers, or going round among neighbouring floats: ask the force.
+        if (doubtful := (quiet & (ends == RUNNING)) | cycling).any():
+            ends[doubtful & self._at_rest(old, live, free)] = CONVERGED
+        ends[~sound] = DIVERGED
+        return ends if ends.any() else None
+
+    def _at_rest(self, point: Point, live: np.ndarray, free: Tensor | None) -> np.ndarray:
+        pull = self.full_rate * point.force.abs() / (1 + point.degree.abs().unsqueeze(2))
+        floors = self.floors[live.tolist()][:, None, None]
+        allowed = ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
+        resting = pull <= allowed
+        return (resting if free is None else resting | ~free).flatten(1).all(1).cpu().numpy()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {
+            "floors": self.floors.cpu(),
+            "full_rate": self.full_rate,
+            "periods": torch.from_numpy(self.periods.copy()),
+            "fingerprints": torch.from_numpy(self._fingerprints[: self._remembered].copy()),
+            "remembered": self._remembered,
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self.relative:
+            self.floors = state["floors"].to(self.floors)
+        self.full_rate, self._remembered = state["full_rate"], state["remembered"]
+        self.periods = state["periods"].numpy().copy()
+        self._fingerprints[: self._remembered] = state["fingerprints"].numpy()
+
+
+def _typical_gap(y: Tensor) -> Tensor:
+    """For each run, a median gap between unequal agents, which an outlier does not change. Zero if all are equal."""
+    agents = y[:, :: max(1, y.shape[1] // _SAMPLE)].double()
+    gaps = (agents - agents.roll(agents.shape[1] // 2, 1)).abs().amax(2)
+    return gaps.masked_fill(gaps == 0, torch.nan).nanmedian(1).values.nan_to_num(0.0, 0.0)

@@ -1,0 +1,145 @@
+"""Noise, stubborn agents and asynchronous updates: changes to how any model takes its steps."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsdn import _checks
+
+
+class Variant:
+    """Draws come from a generator of its own on the CPU, so they are the same on every device."""
+
+    #: Whether it does the same at every step.
+    _steady = False
+
+    def __init__(self, seed: int) -> None:
+        # Different kinds with the same seed must not draw the same numbers.
+        kind = sum(type(self).__name__.encode())
+        self._generator = torch.Generator().manual_seed((_checks.integer("seed", seed) * 4099 + kind) % 2**63)
+
+    def _movers(self, runs: int, n: int) -> Tensor | None:
+        """Who may move in the next step, as a mask of shape (runs, n). None for all."""
+        return None
+
+    def _kick(self, like: Tensor) -> Tensor | None:
+        """What to add to the next step."""
+        return None
+
+    def _check(self, n: int) -> None:
+        """Refuse settings that do not fit n agents."""
+
+    def _some(self, count: int, runs: int, n: int) -> Tensor:
+        draws = torch.rand((runs, n), generator=self._generator, dtype=torch.float64, device="cpu")
+        return torch.zeros_like(draws, dtype=torch.bool).scatter_(1, draws.topk(count, 1).indices, True)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"generator": self._generator.get_state()}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self._generator.set_state(state["generator"])
+
+
+class Noise(Variant):
+    """Adds independent noise to each agent that steps. No theorem then applies, and the run never converges.
+
+    ``scale`` is the standard deviation of ``"normal"`` noise, or the half-width of ``"uniform"`` noise.
+    """
+
+    def __init__(self, scale: float, *, distribution: str = "normal", seed: int = 0) -> None:
+        super().__init__(seed)
+        self.scale = _checks.number("the noise's scale", scale, least=0)
+        self.distribution = _checks.choice("the noise's distribution", distribution, ["normal", "uniform"])
+        self._steady = self.scale == 0
+
+    def _kick(self, like: Tensor) -> Tensor | None:
+        if not self.scale:
+            return None
+        draws = torch.empty(like.shape, dtype=torch.float64, device="cpu")
+        if self.distribution == "normal":
+            return draws.normal_(0, self.scale, generator=self._generator).to(like)
+        return draws.uniform_(-self.scale, self.scale, generator=self._generator).to(like)
+
+
+class Stubborn(Variant):
+    """Agents that never move, though others still listen to them.
+
+    Give their indices or a mask as ``agents``, or a ``fraction`` to be drawn at random for each run.
+    After a run, ``mask`` marks them, in shape (runs, n).
+    """
+
+    _steady = True
+
+    def __init__(self, agents: Any = None, *, fraction: float | None = None, seed: int = 0) -> None:
+        super().__init__(seed)
+        if (agents is None) == (fraction is None):
+            raise ValueError("Stubborn takes exactly one of agents (indices or a mask) and fraction")
+        self.fraction = None if fraction is None else _checks.number("the stubborn fraction", fraction, least=0)
+        if self.fraction is not None and self.fraction > 1:
+            raise ValueError(f"the stubborn fraction must be between 0 and 1, got {fraction}")
+        self.agents = None if agents is None else _indices(agents)
+        self.mask: Tensor | None = None
+
+    def _check(self, n: int) -> None:
+        if self.agents is not None:
+            _checks.refuse("agents", self.agents, self.agents >= n, f"an agent's number, from 0 to {n - 1}")
+
+    def _movers(self, runs: int, n: int) -> Tensor:
+        if self.mask is None or self.mask.shape != (runs, n):
+            self.mask = self._some(round((self.fraction or 0) * n), runs, n)
+            if self.agents is not None:
+                self.mask[:, self.agents] = True
+        return ~self.mask
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "mask": self.mask}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.mask = state["mask"]
+
+
+class Asynchronous(Variant):
+    """Only ``size`` agents move in each step: drawn at random, or taken in turn with ``order="cyclic"``."""
+
+    def __init__(self, size: int = 1, *, order: str = "random", seed: int = 0) -> None:
+        super().__init__(seed)
+        self.size = _checks.integer("the size of the group that updates", size, least=1)
+        self.order = _checks.choice("order", order, ["random", "cyclic"])
+        self._next = 0
+
+    def _check(self, n: int) -> None:
+        if self.size > n:
+            raise ValueError(f"the size of the group that updates is {self.size}, but must be at most the {n} agents")
+
+    def _movers(self, runs: int, n: int) -> Tensor:
+        if self.order == "random":
+            return self._some(self.size, runs, n)
+        turn = (torch.arange(n, device="cpu") - self._next) % n < self.size
+        self._next = (self._next + self.size) % n
+        return turn.expand(runs, n)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {**super().state_dict(), "next": self._next}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self._next = state["next"]
+
+
+def _indices(agents: Any) -> Tensor:
+    numbers = _checks.floats("agents", agents, least=0).cpu().reshape(-1)
+    if torch.as_tensor(agents, device="cpu").dtype == torch.bool:
+        return numbers.nonzero().flatten()
+    _checks.refuse("agents", numbers, numbers != numbers.round(), "an agent's number")
+    return numbers.long()
+
+
+def movers(variants: list[Variant], like: Tensor, runs: Tensor | None) -> Tensor | None:
+    """Who all the variants let move, for some runs of the whole state ``like``, in shape (runs, n, 1)."""
+    masks = [mask for variant in variants if (mask := variant._movers(*like.shape[:2])) is not None]
+    if not masks:
+        return None
+    mask = torch.stack(masks).all(0).unsqueeze(2).to(like.device)
+    return mask if runs is None else mask.index_select(0, runs)

@@ -1,0 +1,75 @@
+"""A result in a few lines."""
+
+from collections import Counter
+from typing import Any
+
+from torch import Tensor
+
+NEAR_TIES_ADVICE = (
+    "a pair was within rounding of its bound, so floats may have chosen the network; "
+    "torchsdn.exact.simulate runs Hegselmann-Krause in exact arithmetic"
+)
+_CLUSTERS_SHOWN = 4
+_ENDINGS = {
+    "converged": "converged after {steps}",
+    "max_steps": "max_steps: still moving after {steps}",
+    "cycle": "cycle of period {period} after {steps}",
+    "stalled": "stalled after {steps}: the line search found no way down, as on a kink",
+    "stopped": "stopped on request after {steps}",
+    "diverged": "diverged after {steps}: the next state or value was not finite",
+}
+
+
+def describe(result: Any) -> str:
+    lines = _ensemble(result) if result._is_ensemble else _single(result)
+    lines["certificate"] = f"{result.certificate.verdict}. {result.certificate.reason}"
+    if ties := sum(story.near_ties for story in result._stories):
+        lines["near ties"] = f"on {_count(ties, 'step')} {NEAR_TIES_ADVICE}"
+    return "\n".join(f"{label:<12} {text}" for label, text in lines.items())
+
+
+def _single(result: Any) -> dict[str, str]:
+    centers, sizes = result.clusters()
+    largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
+    shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
+    lines = {
+        "run": _ENDINGS[result.status].format(steps=_count(result.steps, "step"), period=result.period)
+        + f" ({_count(len(result.x), 'agent')}, {result.engine} engine)",
+        "clusters": f"{len(sizes):,}{'; the largest' if len(sizes) > len(largest) else ''}: {shown}",
+        "Lyapunov": f"{result.lyapunov[0]:.6g} -> {result.lyapunov[-1]:.6g}, {_rises(result.rises)}",
+    }
+    if result.distance is not None:
+        lines["distance"] = f"{result.distance[0]:.6g} -> {result.distance[-1]:.6g}"
+    return lines
+
+
+def _ensemble(result: Any) -> dict[str, str]:
+    runs, n, _ = result.x.shape
+    endings = ", ".join(f"{count:,} {status}" for status, count in Counter(result.status).most_common())
+    first, last = result.lyapunov[0].mean(), result.lyapunov[-1].mean()
+    return {
+        "ensemble": f"{_count(runs, 'run')} of {_count(n, 'agent')} ({result.engine} engine): {endings}",
+        "steps": _range(result.steps.tolist()),
+        "clusters": _range([len(sizes) for _, sizes in result.clusters()]),
+        "Lyapunov": f"{first:.6g} -> {last:.6g} on average, {_rises(int(result.rises.sum()))}",
+    }
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def _rises(number: int) -> str:
+    return f"rose on {_count(number, 'step')}" if number else "never rose"
+
+
+def _range(values: list[int]) -> str:
+    if min(values) == max(values):
+        return f"{values[0]:,} in every run"
+    return f"{min(values):,} to {max(values):,}, mean {sum(values) / len(values):,.1f}"
+
+
+def _place(center: Tensor) -> str:
+    # Far from the origin, four digits would show every cluster at the same place.
+    numbers = [f"{value:.2f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}" for value in center.reshape(-1).tolist()]
+    return numbers[0] if len(numbers) == 1 else f"({', '.join(numbers[:3])}{', ...' if len(numbers) > 3 else ''})"
