@@ -1,0 +1,107 @@
+"""Figures that pyplot never hears of, and axes that take any finite value."""
+
+import io
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator, NullLocator, StrMethodFormatter
+
+INK, MUTED, RED = "#1f3b57", "#8a97a5", "#d1322d"
+# Beyond this matplotlib's own arithmetic overflows.
+LARGEST = 1e306
+_GROWTH_FOR_LOG = 1e4
+
+
+class Sheet(Figure):
+    def _repr_png_(self) -> bytes:
+        # A notebook shows a plain Figure only once pyplot has been used.
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+def new_figure(width: float, height: float, title: str | None) -> Sheet:
+    figure = Sheet(figsize=(width, height), dpi=100, layout="constrained", facecolor="white")
+    FigureCanvasAgg(figure)
+    if title:
+        lines = textwrap.fill(str(title), int(9 * width), max_lines=3, placeholder=" …")
+        figure.suptitle(lines, parse_math=False, usetex=False)
+    return figure
+
+
+def pixels(figure: Figure) -> np.ndarray:
+    """What has been drawn, as RGB of shape (height, width, 3)."""
+    canvas: Any = figure.canvas
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+
+
+def tidy(axes: Axes, title: str = "") -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.set_title(title, loc="left", fontsize="medium")
+    axes.set_autoscale_on(False)
+
+
+def step_axis(axes: Axes, last: int) -> None:
+    axes.set_xlim(-0.02 * max(last, 1), 1.03 * max(last, 1))
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 2.5, 5, 10]))
+    axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
+    axes.set_xlabel("step")
+
+
+def has_grown(start: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a linear axis would flatten the start of the run."""
+    first = float(np.abs(start).max())
+    return 0 < first < float(np.abs(values).max()) / _GROWTH_FOR_LOG
+
+
+def value_axis(axes: Axes, name: str, label: str, values: np.ndarray, start: np.ndarray | None = None) -> None:
+    """Fit axis ``name`` to ``values``. It is logarithmic on both sides of 0 if they have grown far beyond ``start``."""
+    axis, set_limits = getattr(axes, f"{name}axis"), getattr(axes, f"set_{name}lim")
+    low, high = np.clip([values.min(), values.max()], -LARGEST, LARGEST).tolist()
+    if start is None or not has_grown(start, values):
+        flat = high - low <= 1e-12 * max(abs(low), abs(high))
+        margin = 0.05 * ((abs(high) or 1) if flat else high - low)
+        set_limits(low - margin, high + margin)
+        axes.ticklabel_format(axis=name, useMathText=True, scilimits=(-3, 5))  # type: ignore[arg-type]
+        axis.set_label_text(label)
+        return
+    scale = _SignedLog(math.floor(math.log10(np.abs(start).max())))
+    getattr(axes, f"set_{name}scale")("function", functions=(scale.forward, scale.inverse))
+    ends = scale.forward(np.array([low, high]))
+    ends += 0.04 * (ends[1] - ends[0]) * np.array([-1, 1])
+    set_limits(*scale.inverse(ends))
+    places, texts = scale.ticks(*ends)
+    axis.set_major_locator(FixedLocator(places))
+    axis.set_major_formatter(FixedFormatter(texts))
+    axis.set_minor_locator(NullLocator())
+    axis.set_label_text(f"{label} (signed log scale)")
+
+
+class _SignedLog:
+    """sign(x)·log10(1 + |x|/10^power). matplotlib's symlog overflows on a diverging run."""
+
+    def __init__(self, power: int) -> None:
+        self.power = power
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.sign(values) * np.logaddexp(np.log(np.abs(values)) - self.power * math.log(10), 0) / math.log(10)
+
+    def inverse(self, places: np.ndarray) -> np.ndarray:
+        return np.sign(places) * (10.0 ** np.minimum(np.abs(places) + self.power, 307) - 10.0**self.power)
+
+    def ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
+        gap = next(gap for gap in (1, 2, 3, 5, 10, 20, 25, 50, 100, 200) if (high - low) / gap <= 8 or gap == 200)
+        first = math.ceil((self.power + 0.6 * gap) / gap) * gap
+        ticks = [(0.0, "0")] + [
+            (sign * 10.0**power, f"${'-' * (sign < 0)}10^{{{power}}}$")
+            for sign in (-1, 1)
+            for power in range(first, 308, gap)
+        ]
+        inside = sorted(tick for tick in ticks if low <= self.forward(np.array(tick[0])) <= high)
+        return [place for place, _ in inside], [text for _, text in inside]

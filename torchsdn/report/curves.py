@@ -1,0 +1,80 @@
+"""From the ledger to TensorBoard's curves, in a number of points that grows with the logarithm of the run's length."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from torchsdn.run import ledger
+from torchsdn.run.loop import Run
+
+FLOAT32_MAX = float(np.finfo(np.float32).max)
+_FLOAT32_TINY = float(np.finfo(np.float32).tiny)
+
+
+def is_due(step: int, every_until: int, per_doubling: int) -> bool:
+    """True of each step up to ``every_until``, and then of ``per_doubling`` steps each time the count doubles."""
+    return step <= every_until or step % ((1 << step.bit_length() - 1) // per_doubling) == 0
+
+
+def write_scalar(writer: Any, tag: str, value: float, step: int) -> None:
+    """TensorBoard holds float32. Too large a value goes to a chart of logarithms, and a tiny one stays above zero."""
+    if not math.isfinite(value):
+        return
+    if abs(value) > FLOAT32_MAX:
+        tag, value = f"{tag}_log10_abs", math.log10(abs(value))
+    elif 0 < abs(value) < _FLOAT32_TINY:
+        value = math.copysign(_FLOAT32_TINY, value)
+    writer.add_scalar(tag, value, step)
+
+
+class Curves:
+    """Reads every step of the ledger, whether or not it writes it. An ensemble's curves are means over its runs."""
+
+    def __init__(self, writer: Any, run: Run) -> None:
+        self._writer, self._run = writer, run
+        self._step, self._rows = 0, run.ledger.entries[0][1]
+        self._worst_rise, self._rises, self._violations = 0.0, 0, 0
+        if run.step:
+            self.catch_up(write=False)
+        else:
+            self._write(0, self._rows, 0.0, 0, 0)
+
+    @np.errstate(all="ignore")
+    def catch_up(self, write: bool = True) -> None:
+        """Write the latest step. Of those passed over, write the largest rise and the worst violation too."""
+        if self._run.step == self._step:
+            return
+        window = ledger.Ledger(self._rows)
+        window.entries += self._run.ledger.entries[self._step + 1 : self._run.step + 1]
+        table = window.table()
+        rows = table[1:]
+        rose, violated = rows[..., ledger.ROSE] > 0, rows[..., ledger.VIOLATED] > 0
+        rise = np.where(rose, np.diff(table[..., ledger.VALUE], axis=0), 0).max(1)
+        shortfall = np.where(violated, rows[..., ledger.PROMISED] - rows[..., ledger.OBSERVED], 0).max(1)
+        worst = np.maximum.accumulate(rise).clip(min=self._worst_rise)
+        rises, violations = self._rises + rose.sum(1).cumsum(), self._violations + violated.sum(1).cumsum()
+        notable = {len(rows) - 1, *(int(size.argmax()) for size in (rise, shortfall) if size.any())}
+        for k in sorted(notable) if write else ():
+            self._write(self._step + 1 + k, rows[k], worst[k], rises[k], violations[k])
+        self._step, self._rows = self._run.step, rows[-1].copy()
+        self._worst_rise, self._rises, self._violations = worst[-1], rises[-1], violations[-1]
+
+    def _write(self, step: int, rows: np.ndarray, worst_rise: float, rises: int, violations: int) -> None:
+        mean = (rows / len(rows)).sum(0).tolist()
+        points = {
+            "descent/lyapunov": mean[ledger.VALUE],
+            "descent/worst_rise": worst_rise,
+            "descent/rises": rises,
+            "network/edges": mean[ledger.DEGREES] / 2,
+        }
+        if step:
+            points["descent/observed_drop"] = mean[ledger.OBSERVED]
+            points["descent/promised_drop"] = mean[ledger.PROMISED]
+            points["descent/step_size"] = mean[ledger.STEP_SIZE]
+        if violations:
+            points["descent/violations"] = violations
+        if self._run.reference is not None:
+            points["descent/distance"] = mean[ledger.DISTANCE]
+        for tag, value in points.items():
+            write_scalar(self._writer, tag, float(value), step)

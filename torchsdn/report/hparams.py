@@ -1,0 +1,43 @@
+"""A run's row in TensorBoard's HParams table."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torchsdn._evaluator import as_runs
+from torchsdn.run.loop import Run
+
+
+def settings_of(run: Run) -> dict[str, Any]:
+    """What tells one call of ``simulate`` from another."""
+    model = run.model
+    runs, n, d = as_runs(model.x).shape
+    bounds = model._problem().bounds
+    return {
+        "method": type(run.optimizer).__name__,
+        "lr": float(run._group.get("initial_lr", run._group["lr"])),
+        "measurement": type(model.measurement).__name__,
+        "eps": bounds.item() if bounds is not None and bounds.numel() == 1 else None,
+        "dual": type(model.dual).__name__,
+        "n": n,
+        "d": d,
+        "runs": runs,
+    }
+
+
+def write_hparams(writer: Any, settings: Mapping[str, Any]) -> None:
+    from torch.utils.tensorboard.summary import hparams
+
+    # add_hparams would open a second event file, after which TensorBoard may stop reading the first. It would also
+    # fix the table's columns to one run's keys; without its experiment summary they are those of all the runs.
+    _, session, _ = hparams(dict(_flat(settings)), {})
+    writer.file_writer.add_summary(session)
+
+
+def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float | str]]:
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flat(value, f"{prefix}{key}.")
+        elif value is not None:
+            number = isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
+            yield f"{prefix}{key}", value if number else str(value)
