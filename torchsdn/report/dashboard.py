@@ -79,7 +79,7 @@ class Dashboard(Observer):
             self._write_sample(self._tracks.pick(result.x), run.step)
         with np.errstate(all="ignore"):
             clusters = [len(sizes) for _, sizes, _ in result._grouped(None)]
-        outcome = {
+        outcome: dict[str, Any] = {
             "clusters": np.mean(clusters),
             "steps": np.mean([story.steps for story in result._stories]),
             "verdict": _VERDICTS[result.certificate.verdict],

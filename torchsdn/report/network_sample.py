@@ -38,7 +38,7 @@ class NetworkSample:
         # A stored dual is laid out by the model's own pairs.
         if not self.stored:
             problem = replace(problem, links=self._pairs(problem.links))
-        self._network_at = partial(network_at, problem, change, **whole.keywords)
+        self._network_at = partial(whole.func, problem, change, **whole.keywords)
 
     def _pairs(self, links: Links | None) -> Links:
         if links is None:

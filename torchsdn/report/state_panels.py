@@ -64,12 +64,16 @@ def draw_trajectories(axes: Axes, result: Result, paths: Paths, prefix: str = ""
     )
     dot = float(np.clip(120 / count**0.6, 2, 24))
     if d == 2 or states == 1:
-        axes.scatter(*points[0].T, s=dot, c=colour, linewidths=0, label="start")
+        axes.scatter(points[0, :, 0], points[0, :, 1], s=dot, c=colour, linewidths=0, label="start")
     if marked:
         area = 8 + 70 * sizes / sizes.max()
-        axes.scatter(*centers.T, s=area, c=INK, edgecolors="white", linewidths=0.6, zorder=3, label="cluster")
+        axes.scatter(
+            centers[:, 0], centers[:, 1], s=area, c=INK, edgecolors="white", linewidths=0.6, zorder=3, label="cluster"
+        )
     elif d == 2 and states > 1:
-        axes.scatter(*points[-1].T, s=1.5 * dot, c=INK, marker="D", linewidths=0, zorder=3, label="end")
+        axes.scatter(
+            points[-1, :, 0], points[-1, :, 1], s=1.5 * dot, c=INK, marker="D", linewidths=0, zorder=3, label="end"
+        )
     if d == 2:
         legend = axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0, borderaxespad=0)
         for handle in legend.legend_handles:
@@ -86,6 +90,6 @@ def draw_last_states(axes: Axes, result: Result) -> None:
     value_axis(axes, "y", "state" if d == 1 else "coordinate 0", values, array(result.states[0, 0, :, 0]))
     axes.set(xlabel="run", xlim=(-0.5 - 0.02 * runs, 1.02 * runs - 0.5))
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
-    places = np.repeat(chosen, values.shape[1]), values.ravel().clip(-LARGEST, LARGEST)
+    columns, heights = np.repeat(chosen, values.shape[1]), values.ravel().clip(-LARGEST, LARGEST)
     area = float(np.clip(300 / len(chosen), 4, 20))
-    axes.scatter(*places, s=area, c=INK, alpha=0.4, linewidths=0, rasterized=values.size > 5000)
+    axes.scatter(columns, heights, s=area, c=INK, alpha=0.4, linewidths=0, rasterized=values.size > 5000)

@@ -22,7 +22,7 @@ def spaced(count: int, most: int) -> np.ndarray:
 
 
 def representatives(start: Tensor, most: int = MOST_AGENTS) -> Tensor:
-    """Agents of an (n, d) state at evenly spaced quantiles of the first coordinate, in that order. Nothing is random."""
+    """Agents of an (n, d) state at evenly spaced quantiles of the first coordinate, in that order."""
     most = min(most, max(8, _NUMBERS_IN_A_STATE // start.shape[1]))
     order = np.argsort(start[:, 0].cpu().double().numpy())
     return torch.from_numpy(order[spaced(len(order), most)])
