@@ -134,4 +134,4 @@ def _show_links(
     bow = 0.6 * along * (1 - along) * (b - a)[..., ::-1] * [1, -1] * np.where((i + j) % 2, 1, -1)[:, None, None]
     lines.set(segments=list(a + along * (b - a) + bow), color=colour, transform=axes.transAxes)
     told = f"{len(i):,} of {total:,} links" if len(i) < total else counted(total, "link")
-    return f"{told} among them" + "; orange: one listens, the other does not" * bool(one_way.any())
+    return f"{told} among them" + "; orange ones are one-way" * bool(one_way.any())

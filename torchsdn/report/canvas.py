@@ -56,13 +56,13 @@ def step_axis(axes: Axes, last: int) -> None:
 def has_grown(start: np.ndarray, values: np.ndarray) -> bool:
     """Whether a linear axis would flatten the start of the run."""
     first = float(np.abs(start).max())
-    return 0 < first < float(np.abs(values).max()) / _GROWTH_FOR_LOG
+    return 0 < first < float(np.nanmax(np.abs(values))) / _GROWTH_FOR_LOG
 
 
 def value_axis(axes: Axes, name: str, label: str, values: np.ndarray, start: np.ndarray | None = None) -> None:
     """Fit axis ``name`` to ``values``. It is logarithmic on both sides of 0 if they have grown far beyond ``start``."""
     axis, set_limits = getattr(axes, f"{name}axis"), getattr(axes, f"set_{name}lim")
-    low, high = np.clip([values.min(), values.max()], -LARGEST, LARGEST).tolist()
+    low, high = np.clip([np.nanmin(values), np.nanmax(values)], -LARGEST, LARGEST).tolist()
     if start is None or not has_grown(start, values):
         flat = high - low <= 1e-12 * max(abs(low), abs(high))
         margin = 0.05 * ((abs(high) or 1) if flat else high - low)
@@ -75,7 +75,7 @@ def value_axis(axes: Axes, name: str, label: str, values: np.ndarray, start: np.
     ends = scale.forward(np.array([low, high]))
     ends += 0.04 * (ends[1] - ends[0]) * np.array([-1, 1])
     set_limits(*scale.inverse(ends))
-    places, texts = scale.ticks(*ends)
+    places, texts = scale.ticks(ends[0], ends[1], 8 if name == "y" else 4)
     axis.set_major_locator(FixedLocator(places))
     axis.set_major_formatter(FixedFormatter(texts))
     axis.set_minor_locator(NullLocator())
@@ -95,8 +95,8 @@ class _SignedLog:
     def inverse(self, places: np.ndarray) -> np.ndarray:
         return np.sign(places) * (10.0 ** np.minimum(np.abs(places) + self.power, 307) - 10.0**self.power)
 
-    def ticks(self, low: float, high: float) -> tuple[list[float], list[str]]:
-        gap = next(gap for gap in (1, 2, 3, 5, 10, 20, 25, 50, 100, 200) if (high - low) / gap <= 8 or gap == 200)
+    def ticks(self, low: float, high: float, most: int) -> tuple[list[float], list[str]]:
+        gap = next(gap for gap in (1, 2, 3, 5, 10, 20, 25, 50, 100, 200) if (high - low) / gap <= most or gap == 200)
         first = math.ceil((self.power + 0.6 * gap) / gap) * gap
         ticks = [(0.0, "0")] + [
             (sign * 10.0**power, f"${'-' * (sign < 0)}10^{{{power}}}$")

@@ -99,6 +99,8 @@ class Dashboard(Observer):
     @np.errstate(all="ignore")
     def _write_sample(self, sample: Tensor, step: int) -> None:
         self._sampled, points, agents = step, sample.numpy(), self._tracks.agents.numpy()
+        if not np.isfinite(points).all():
+            return
         for k in spaced(len(agents), _CURVES):
             write_scalar(self._writer, f"trajectories/agent_{agents[k]}", float(points[k, 0]), step)
         _, sizes, _ = find_clusters(sample, default_tolerance(self._first, sample))

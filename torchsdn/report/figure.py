@@ -32,6 +32,7 @@ def plot(result: Result, tracks: Tracks | None = None, title: str | None = None)
         draw_rises(figure.add_subplot(grid[1, -1], sharex=curve), result)
         curve.set_xlabel("")
         curve.tick_params(labelbottom=False)
+        figure.align_ylabels()
     return figure
 
 

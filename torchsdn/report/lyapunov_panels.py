@@ -39,13 +39,20 @@ def draw_lyapunov(axes: Axes, result: Result) -> None:
 
     steps, which, _ = _rises(result)
     if len(steps):
-        label = f"rose on {counted(int(result.rose.sum()), 'step')}"
+        rises, rising = int(result.rose.sum()), counted(int(result.rose.any(0).sum()), "run")
+        label = f"rose on {counted(rises, 'step')}" if runs == 1 else f"{counted(rises, 'rise')} in {rising}"
         size = 7 if len(steps) < 20 else 3.5
         axes.plot(steps, values[steps, which], "^", color=RED, ms=size, mew=0, label=label, zorder=4)
     elif last:
         axes.plot([], [], " ", label="never rose")
     if last or runs > 1:
-        axes.legend(loc="best", frameon=False, handlelength=1.2 if len(steps) or runs > 1 else 0)
+        axes.legend(
+            loc="best",
+            edgecolor="none",
+            framealpha=0.85,
+            fontsize="small",
+            handlelength=1.2 if len(steps) or runs > 1 else 0,
+        )
 
 
 def draw_rises(axes: Axes, result: Result) -> None:

@@ -43,15 +43,16 @@ class NetworkSample:
     def _pairs(self, links: Links | None) -> Links:
         if links is None:
             i, j = torch.cartesian_prod(self.agents, self.agents).unbind(1)
-            kept = i != j
+            kept, weight = i != j, None
         else:
             i, j = links.i.cpu().long(), links.j.cpu().long()
             kept = (self._place[i] >= 0) & (self._place[j] >= 0)
+            weight = None if links.weight is None else links.weight.cpu()[kept]
         with torch.device("cpu"):
-            return Links(i[kept], j[kept], None, True, len(self._place), self._like.device)
+            return Links(i[kept], j[kept], weight, True, len(self._place), self._like.device)
 
     def strengths(self, state: Tensor) -> np.ndarray:
-        """Entry (a, b) is the dual's weight on the link by which the a-th chosen agent listens to the b-th."""
+        """Entry (a, b) is the size of the link by which the a-th chosen agent listens to the b-th."""
         found = np.zeros((len(self.agents), len(self.agents)))
         if self.known:
             network = self._network_at(state.to(self._like)).cpu()

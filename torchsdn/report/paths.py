@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsdn.report.canvas import LARGEST
 from torchsdn.report.tracks import MOST_STATES, Tracks, representatives, spaced
 from torchsdn.run.result import Result
 
@@ -64,10 +65,12 @@ def _flattened(steps: np.ndarray, states: np.ndarray, n: int) -> Paths:
     if d <= 2:
         return Paths(steps, states, n, ["state"] if d == 1 else ["coordinate 0", "coordinate 1"])
     # Principal axes of the first and last states, scaled so that nothing overflows.
-    ends = states[[0, -1]].reshape(-1, d)
+    ends = np.nan_to_num(states[[0, -1]].reshape(-1, d))
     ends = ends / (np.abs(ends).max() or 1)
     _, lengths, axes = np.linalg.svd(ends - ends.mean(0), full_matrices=False)
     basis = axes[:2].T * np.sign(axes[[0, 1], np.abs(axes[:2]).argmax(1)])
     share = np.square(lengths[:2] / lengths[0]).sum() / np.square(lengths / lengths[0]).sum() if lengths[0] else 1
     projection = f"projected from {d:,} dimensions, with {share:.0%} of the variance"
-    return Paths(steps, states @ basis, n, ["principal axis 1", "principal axis 2"], basis, projection)
+    return Paths(
+        steps, states.clip(-LARGEST, LARGEST) @ basis, n, ["principal axis 1", "principal axis 2"], basis, projection
+    )

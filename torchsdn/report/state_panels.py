@@ -1,7 +1,5 @@
 """Where the agents went."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -24,7 +22,7 @@ def colours(count: int) -> np.ndarray:
 
 def plane_axes(axes: Axes, paths: Paths, points: np.ndarray) -> None:
     """Fit to ``points``, of shape (any, 2), with one scale for both axes where their ranges are alike."""
-    start, low, high = paths.points[0], points.min(0) / 2, points.max(0) / 2
+    start, low, high = paths.points[0], np.nanmin(points, 0) / 2, np.nanmax(points, 0) / 2
     reach = high - low
     if not has_grown(start, points) and 0 < reach.max() / 5 <= reach.min() and reach.max() < LARGEST:
         points = np.stack([low + high - reach.max(), low + high + reach.max()])
@@ -33,12 +31,12 @@ def plane_axes(axes: Axes, paths: Paths, points: np.ndarray) -> None:
     axes.set_box_aspect(1)
 
 
+@np.errstate(all="ignore")
 def draw_trajectories(axes: Axes, result: Result, paths: Paths, prefix: str = "") -> None:
     """Against the step on a line, and as paths otherwise. Dots mark the last state's clusters, of all the agents."""
     states, count, d = paths.points.shape
     points, colour = paths.points.clip(-LARGEST, LARGEST), colours(count)
-    with np.errstate(all="ignore"):
-        centers, sizes = (array(part) for part in result.clusters())
+    centers, sizes = (array(part) for part in result.clusters())
     marked = len(sizes) <= _MOST_CLUSTERS and len(sizes) < paths.n
     centers = paths.project(centers.reshape(len(sizes), -1))[: len(sizes) * marked].clip(-LARGEST, LARGEST)
     everything = np.concatenate([points.reshape(-1, d), centers])
@@ -57,19 +55,17 @@ def draw_trajectories(axes: Axes, result: Result, paths: Paths, prefix: str = ""
         plane_axes(axes, paths, everything)
 
     width, crowded = float(np.clip(5 / count**0.4, 0.35, 1.6)), count * states > 20_000
-    lines: Any = points.swapaxes(0, 1)
-    axes.add_collection(
-        LineCollection(lines, colors=colour, linewidths=width, alpha=0.9 if count < 100 else 0.6, rasterized=crowded),
-        autolim=False,
-    )
+    # Drawn in their own order, the last colour would cover the rest wherever paths cross.
+    order = np.random.default_rng(0).permutation(count)
+    lines = LineCollection(list(points.swapaxes(0, 1)[order]), colors=colour[order], linewidths=width)
+    lines.set(alpha=0.9 if count < 100 else 0.6, rasterized=crowded)
+    axes.add_collection(lines, autolim=False)
     dot = float(np.clip(120 / count**0.6, 2, 24))
     if d == 2 or states == 1:
         axes.scatter(points[0, :, 0], points[0, :, 1], s=dot, c=colour, linewidths=0, label="start")
     if marked:
-        area = 8 + 70 * sizes / sizes.max()
-        axes.scatter(
-            centers[:, 0], centers[:, 1], s=area, c=INK, edgecolors="white", linewidths=0.6, zorder=3, label="cluster"
-        )
+        area = 5 + 55 * sizes / sizes.max()
+        axes.scatter(centers[:, 0], centers[:, 1], s=area, c=INK, linewidths=0, zorder=3, label="cluster")
     elif d == 2 and states > 1:
         axes.scatter(
             points[-1, :, 0], points[-1, :, 1], s=1.5 * dot, c=INK, marker="D", linewidths=0, zorder=3, label="end"
