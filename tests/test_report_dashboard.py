@@ -1,6 +1,7 @@
 import copy
 import math
 from types import SimpleNamespace
+from unittest.mock import Mock, call
 
 import numpy as np
 import pytest
@@ -83,14 +84,14 @@ def test_one_step_in_100_000_shows_among_few_points(tmp_path, monkeypatch):
     rows[77_777:, 0, ledger.VALUE] = 1e-60
     rows[77_777, 0, [ledger.ROSE, ledger.OBSERVED]] = 1, -1e-60
     rows[88_888, 0, [ledger.VIOLATED, ledger.PROMISED]] = 1, 5
-    points = {}
     with SummaryWriter(tmp_path) as writer:
-        writer.add_scalar = lambda tag, value, step: points.setdefault(tag, {}).update({step: np.float32(value)})
         board = Dashboard(writer)
         board.start(run)
         for run.step in range(1, len(rows)):
             run.ledger.append(run.live, rows[run.step])
             board.step(run)
+    events = read(tmp_path)
+    points = {tag: dict(curve(events, tag)) for tag in events.Tags()["scalars"]}
     assert all((worst > 0) == (step >= 77_777) for step, worst in points["descent/worst_rise"].items())
     assert points["descent/observed_drop"][77_777] < 0 and points["descent/promised_drop"][88_888] == 5
     assert min(points["descent/violations"]) == 88_888
@@ -167,3 +168,10 @@ def test_any_settings_become_hparams(tmp_path):
         Dashboard(writer, given).start(Run(*hk([0.0, 1], 1)))
     expected = {"method.lr": 0.5, "method.line_search": "True", "columns": "['a', 'b']", "bound": "inf"}
     assert settings(read(tmp_path)) == expected
+
+
+def test_a_writer_of_another_kind_is_used_through_its_public_methods():
+    writer = Mock(spec=[name for name in dir(SummaryWriter) if not name.startswith("_")])
+    sdn.simulate(*hk([0.0, 1, 2], 1), writer=writer)
+    assert call("descent/lyapunov", -1.5, 2) in writer.add_scalar.call_args_list
+    writer.close.assert_not_called()

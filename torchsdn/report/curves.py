@@ -4,6 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
+from tensorboard.compat.proto.summary_pb2 import Summary
+from torch.utils.tensorboard import SummaryWriter
 
 from torchsdn.run import ledger
 from torchsdn.run.loop import Run
@@ -17,15 +19,22 @@ def is_due(step: int, every_until: int, per_doubling: int) -> bool:
     return step <= every_until or step % ((1 << step.bit_length() - 1) // per_doubling) == 0
 
 
-def write_scalar(writer: Any, tag: str, value: float, step: int) -> None:
-    """TensorBoard holds float32. Too large a value goes to a chart of logarithms, and a tiny one stays above zero."""
-    if not math.isfinite(value):
+def write_scalars(writer: Any, points: dict[str, Any], step: int) -> None:
+    storable = [_in_float32(tag, float(value)) for tag, value in points.items() if math.isfinite(value)]
+    if type(writer) is SummaryWriter:
+        # Nearly all the cost is for each event, so a step's values share one.
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in storable]
+        writer._get_file_writer().add_summary(Summary(value=values), step)
         return
+    for tag, value in storable:
+        writer.add_scalar(tag, value, step)
+
+
+def _in_float32(tag: str, value: float) -> tuple[str, float]:
+    """Too large a value goes to a chart of logarithms, and a tiny one stays apart from zero."""
     if abs(value) > FLOAT32_MAX:
-        tag, value = f"{tag}_log10_abs", math.log10(abs(value))
-    elif 0 < abs(value) < _FLOAT32_TINY:
-        value = math.copysign(_FLOAT32_TINY, value)
-    writer.add_scalar(tag, value, step)
+        return f"{tag}_log10_abs", math.log10(abs(value))
+    return tag, value and math.copysign(max(abs(value), _FLOAT32_TINY), value)
 
 
 class Curves:
@@ -76,5 +85,4 @@ class Curves:
             points["descent/violations"] = violations
         if self._run.reference is not None:
             points["descent/distance"] = mean[ledger.DISTANCE]
-        for tag, value in points.items():
-            write_scalar(self._writer, tag, float(value), step)
+        write_scalars(self._writer, points, step)

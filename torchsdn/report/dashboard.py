@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchsdn._evaluator import as_runs
 from torchsdn.analysis.clusters import default_tolerance, find_clusters
-from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalar
+from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalars
 from torchsdn.report.hparams import settings_of, write_hparams
 from torchsdn.report.tracks import Tracks, spaced
 from torchsdn.run.loop import Run
@@ -79,13 +79,12 @@ class Dashboard(Observer):
             self._write_sample(self._tracks.pick(result.x), run.step)
         with np.errstate(all="ignore"):
             clusters = [len(sizes) for _, sizes, _ in result._grouped(None)]
-        outcome: dict[str, Any] = {
-            "clusters": np.mean(clusters),
-            "steps": np.mean([story.steps for story in result._stories]),
-            "verdict": _VERDICTS[result.certificate.verdict],
+        outcome = {
+            "result/clusters": np.mean(clusters),
+            "result/steps": np.mean([story.steps for story in result._stories]),
+            "result/verdict": _VERDICTS[result.certificate.verdict],
         }
-        for name, value in outcome.items():
-            write_scalar(self._writer, f"result/{name}", float(value), run.step)
+        write_scalars(self._writer, outcome, run.step)
         self._writer.add_text("verdict", _as_markdown(result), run.step)
         figure = plot(result, self._tracks)
         figure.canvas.draw()
@@ -101,10 +100,9 @@ class Dashboard(Observer):
         self._sampled, points, agents = step, sample.numpy(), self._tracks.agents.numpy()
         if not np.isfinite(points).all():
             return
-        for k in spaced(len(agents), _CURVES):
-            write_scalar(self._writer, f"trajectories/agent_{agents[k]}", float(points[k, 0]), step)
+        curves = {f"trajectories/agent_{agents[k]}": points[k, 0] for k in spaced(len(agents), _CURVES)}
         _, sizes, _ = find_clusters(sample, default_tolerance(self._first, sample))
-        write_scalar(self._writer, self._clusters_tag, len(sizes), step)
+        write_scalars(self._writer, {**curves, self._clusters_tag: len(sizes)}, step)
         for k, values in enumerate(points.T[:_COORDINATES]):
             self._write_histogram(f"states/coordinate_{k}", values, step)
 

@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
 from torchsdn._evaluator import as_runs
 from torchsdn.run.loop import Run
 
@@ -26,12 +29,13 @@ def settings_of(run: Run) -> dict[str, Any]:
 
 
 def write_hparams(writer: Any, settings: Mapping[str, Any]) -> None:
-    from torch.utils.tensorboard.summary import hparams
-
+    if not isinstance(writer, SummaryWriter):
+        writer.add_hparams(dict(_flat(settings)), {})
+        return
     # add_hparams would open a second event file, after which TensorBoard may stop reading the first. It would also
     # fix the table's columns to one run's keys; without its experiment summary they are those of all the runs.
     _, session, _ = hparams(dict(_flat(settings)), {})
-    writer.file_writer.add_summary(session)
+    writer._get_file_writer().add_summary(session)
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float | str]]:
