@@ -51,8 +51,8 @@ def blocks(problem: Problem, x: Tensor) -> Iterator[Block]:
     return _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, x)
 
 
-def _run_slices(x: Tensor, pairs: int) -> Iterator[slice]:
-    together = max(1, _BLOCK_NUMBERS // (pairs * x.shape[2]))
+def run_slices(x: Tensor, pairs: int, numbers: int = _BLOCK_NUMBERS) -> Iterator[slice]:
+    together = max(1, numbers // (pairs * x.shape[2]))
     return (slice(start, start + together) for start in range(0, len(x), together))
 
 
@@ -68,7 +68,7 @@ def _all_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
         rows = problem.rows[first : first + height]
         own, others = slice(rows.start, rows.stop), slice(rows.start + 1, rows.stop + n - 1)
         i, j = agents[own, None], agents[others].unfold(0, n - 1, 1)
-        for runs in _run_slices(x, len(rows) * (n - 1)):
+        for runs in run_slices(x, len(rows) * (n - 1)):
             xj = circle[runs, :, others].unfold(2, n - 1, 1).permute(0, 2, 3, 1)
             yield Block(runs, rows, i, j, circle[runs, :, own, None].permute(0, 2, 3, 1).expand_as(xj), xj)
 
@@ -83,7 +83,7 @@ def _linked_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
         span = slice(links.starts[rows.start], links.starts[rows.stop])
         i, j = links.i[span].long(), links.j[span].long()
         weight = None if links.weight is None else links.weight[span].to(x)
-        for runs in _run_slices(x, len(i)) if len(i) else ():
+        for runs in run_slices(x, len(i)) if len(i) else ():
             xi, xj = x[runs].index_select(1, i), x[runs].index_select(1, j)
             yield Block(runs, rows, i, j, xi, xj, weight, links.edge[span])
 

@@ -1,21 +1,31 @@
-"""The reference engine: every pair, in pure torch, for any model."""
+"""Every pair, for any model. ``block_sums``, in pure torch, is the reference that the other engines are held to."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsdn.engines.blocks import Block, blocks, bound, measure
-from torchsdn.engines.problem import Engine, Problem, Sums, two_sum
+from torchsdn.engines.problem import Engine, Problem, Sums, kernels, two_sum, uses_kernels
+from torchsdn.parts.duals import Aligned, Conflicting, Dual, Fixed
 from torchsdn.parts.measurements import squared_norm, tie_margin
 from torchsdn.parts.stored import Stored
+from torchsdn.parts.transfer import Exponential, Logistic
+
+# With Distance(eps), these have kernels on the CPU.
+FUSED_DUALS = (Aligned, Conflicting, Fixed, Exponential, Logistic)
 
 
 class Dense(Engine):
     name = "dense"
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        if uses_kernels(x) and type(problem.dual) in FUSED_DUALS and problem.bounds is not None:
+            if problem.links is None:
+                return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=False)
+            return kernels("torchsdn.engines.kernels.links").sums(problem, x)
         with torch.no_grad():
             return block_sums(problem, x.detach(), mu, curvature)
 
@@ -29,7 +39,9 @@ class _Pairs(NamedTuple):
     near_tie: Tensor | None
 
 
-def block_sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+def block_sums(
+    problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, derivatives: Callable[..., Any] | None = None
+) -> Sums:
     """The four sums. Where gradients are enabled they are differentiable, at the price of memory for every pair."""
     runs, rows = len(x), problem.rows
     degree, force = x.new_zeros((runs, len(rows))), x.new_zeros((runs, len(rows), x.shape[2]))
@@ -38,9 +50,10 @@ def block_sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) 
     lost = torch.zeros_like(totals)
     for block in blocks(problem, x):
         stored = block.pick(mu)
-        pairs = (
-            _distance(problem, block, stored) if problem.is_distance else _autograd(problem, block, stored, curvature)
-        )
+        if problem.is_distance:
+            pairs = _distance(problem, block, stored)
+        else:
+            pairs = weigh(problem.dual, block, stored, *(derivatives or _autograd)(problem, block, curvature))
         own = block.runs, slice(block.rows.start - rows.start, block.rows.stop - rows.start)
         degree[own] = block.for_each_agent(pairs.weight)
         force[own] = block.for_each_agent(pairs.pull)
@@ -66,7 +79,7 @@ def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
     return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie)
 
 
-def _autograd(problem: Problem, block: Block, mu: Tensor | None, curvature: bool) -> _Pairs:
+def _autograd(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
     keep = torch.is_grad_enabled()
     with torch.enable_grad():
         # Each pair has its own copy of xi, so a pair without a link cannot pass a NaN to the others.
@@ -74,8 +87,11 @@ def _autograd(problem: Problem, block: Block, mu: Tensor | None, curvature: bool
         g = measure(problem, replace(block, xi=own))
         problem.note_graph(g, own)
         slope = derivative(g, own, keep or curvature)
-        bend = diagonal(slope, own) if curvature else None
-    weight = block.weighted(problem.dual.weight(g, mu))
+        return g, slope, diagonal(slope, own) if curvature else None
+
+
+def weigh(dual: Dual, block: Block, mu: Tensor | None, g: Tensor, slope: Tensor, bend: Tensor | None) -> _Pairs:
+    weight = block.weighted(dual.weight(g, mu))
     factor = weight.unsqueeze(-1)
     unlinked = factor == 0
     pull = factor * slope.masked_fill(unlinked, 0)
@@ -83,11 +99,10 @@ def _autograd(problem: Problem, block: Block, mu: Tensor | None, curvature: bool
     return _Pairs(g, weight, pull, bend, g.abs().clamp(max=torch.finfo(g.dtype).max), None)
 
 
-def _totals(problem: Problem, block: Block, pairs: _Pairs, mu: Tensor | None) -> Tensor:
-    dual = problem.dual
+def pair_terms(dual: Dual, block: Block, pairs: _Pairs, mu: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Each pair's term of the energy, of the Lyapunov value, and of the magnitude."""
     psi, error = dual._energy_and_error(pairs.g, mu)
-    terms = block.weighted(psi)
-    energy = lyapunov = block.for_each_run(terms)
+    terms = lyapunov = block.weighted(psi)
     sizes = pairs.weight.abs() * pairs.size
     if not dual._sharp:
         sizes = sizes + terms.abs()
@@ -95,8 +110,15 @@ def _totals(problem: Problem, block: Block, pairs: _Pairs, mu: Tensor | None) ->
         sizes = sizes + block.weighted(error).abs() / torch.finfo(psi.dtype).eps
     if isinstance(dual, Stored):
         penalty = dual._penalty(psi)
-        lyapunov = block.for_each_run(block.weighted(penalty * pairs.g.relu()))
+        lyapunov = block.weighted(penalty * pairs.g.relu())
         sizes = sizes + block.weighted(penalty * pairs.size * (pairs.g > 0)).abs()
+    return terms, lyapunov, sizes
+
+
+def _totals(problem: Problem, block: Block, pairs: _Pairs, mu: Tensor | None) -> Tensor:
+    terms, penalties, sizes = pair_terms(problem.dual, block, pairs, mu)
+    energy = block.for_each_run(terms)
+    lyapunov = energy if penalties is terms else block.for_each_run(penalties)
     ties = torch.zeros_like(energy) if pairs.near_tie is None else pairs.near_tie.flatten(1).any(1).double()
     return torch.stack([energy / 2, lyapunov / 2, block.for_each_run(sizes) / 2, ties], 1)
 

@@ -1,15 +1,28 @@
-"""Which engine serves a problem."""
+"""Which engine serves a problem. The choice rests on shapes and types alone, never on the state's values."""
 
+from torchsdn.engines.compiled import Compiled
 from torchsdn.engines.dense import Dense
+from torchsdn.engines.edges import Edges
 from torchsdn.engines.problem import Engine, Problem
 from torchsdn.engines.sorted import Sorted
+from torchsdn.engines.tree import Tree
 
-ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Dense, Sorted)}
+ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Dense, Sorted, Tree, Edges, Compiled)}
 
 
 def select(name: str, problem: Problem) -> type[Engine]:
     if name == "auto":
-        return Sorted if Sorted.refusal(problem) is None else Dense
+        return _fastest(problem)
     if (need := ENGINES[name].refusal(problem)) is not None:
         raise ValueError(f"engine={name!r} needs {need}; use engine='auto'")
     return ENGINES[name]
+
+
+def _fastest(problem: Problem) -> type[Engine]:
+    if problem.links is not None:
+        return Edges
+    if Sorted.refusal(problem) is None:
+        return Sorted
+    _, n, d = problem.like.shape
+    # A tree prunes little until it has split every coordinate.
+    return Tree if n >= 128 << d and Tree.refusal(problem) is None else Dense

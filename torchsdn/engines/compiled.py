@@ -1,0 +1,162 @@
+"""The user's own g through ``torch.compile``: its value, its derivatives and the sums in one loop."""
+
+import types
+import warnings
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsdn.engines.blocks import Block, run_slices
+from torchsdn.engines.dense import Dense, block_sums, pair_terms, weigh
+from torchsdn.engines.problem import Problem, Sums, total
+from torchsdn.parts.duals import Dual
+from torchsdn.parts.measurements import FunctionMeasurement, Measurement
+from torchsdn.parts.transfer import Transfer
+
+# The compiled loop adds plainly, which is accurate only for a few terms in each lane.
+_TILE = 128
+# Bounds the memory, should the compiler store a value for each pair.
+_BLOCK_NUMBERS = 2**21
+# Otherwise a loop that was compiled for a small model would stay on one thread for a large one.
+_OPTIONS: dict[str, Any] = {"cpp.dynamic_threads": True}
+# The kinds of g that could not be compiled. None stands for all of them.
+_failed: set[Any] = set()
+
+
+class Compiled(Dense):
+    name = "compiled"
+
+    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        kind = _kind(problem.measurement), type(problem.dual), x.device.type
+        # Distance has loops of its own, which keep to its exact test.
+        if problem.is_distance or kind in _failed or (x.is_cpu and None in _failed):
+            return super().sums(problem, x, mu, curvature)
+        try:
+            with torch.no_grad():
+                return _sums(problem, x.detach(), mu, curvature, (kind, x.dtype, x.shape[2], curvature))
+        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+            # A mistake in g itself surfaces here, in its own words.
+            sums = super().sums(problem, x, mu, curvature)
+            no_compiler = "InvalidCxxCompiler" in str(error)
+            _failed.add(None if no_compiler else kind)
+            first_line = str(error).strip().partition("\n")[0]
+            reason = "found no C++ compiler" if no_compiler else f"could not compile this measurement ({first_line})"
+            warnings.warn(f"engine='compiled' {reason}, so it runs as engine='dense'", stacklevel=2)
+            return sums
+
+
+def _kind(measurement: Measurement) -> Any:
+    function = measurement.function if isinstance(measurement, FunctionMeasurement) else measurement
+    function = getattr(function, "func", function)
+    return getattr(function, "__code__", type(function))
+
+
+@lru_cache(maxsize=256)
+def _compile(function: Any, key: Any) -> Callable[..., Any]:
+    # torch keeps only a few compilations for each code object, so each kind of model gets a copy of its own.
+    twin = types.FunctionType(function.__code__.replace(), function.__globals__)
+    return torch.compile(twin, fullgraph=True, options=_OPTIONS)
+
+
+def _any_size(tensor: Tensor, *axes: int) -> Tensor:
+    """A new tensor whose length along these axes may change without another compilation."""
+    tensor = tensor.clone(memory_format=torch.contiguous_format)
+    for axis in range(tensor.ndim):
+        (torch._dynamo.maybe_mark_dynamic if axis in axes else torch._dynamo.mark_static)(tensor, axis)
+    return tensor
+
+
+def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: Any) -> Sums:
+    if problem.links is None and mu is None and type(problem.dual) is not Transfer:
+        return _fused_sums(problem, x, curvature, _compile(_tile_sums, key))
+    # Here the time goes to gathering, or to quadrature, so only g and its derivatives are compiled.
+    compiled = _compile(_derivatives, key)
+
+    def derivatives(problem: Problem, block: Block, curvature: bool) -> tuple[Any, ...]:
+        shape = block.xi.shape
+        states = [_any_size(state.flatten(1, -2), 0, 1) for state in (block.xi, block.xj)]
+        agents = [_any_size(ends.expand(shape[1:-1]).flatten(), 0) for ends in (block.i, block.j)]
+        g, slope, bend = compiled(problem.measurement, *states, *agents, curvature)
+        return g.reshape(shape[:-1]), slope.reshape(shape), None if bend is None else bend.reshape(shape)
+
+    return block_sums(problem, x, mu, curvature, derivatives)
+
+
+def _fused_sums(problem: Problem, x: Tensor, curvature: bool, compiled: Callable[..., Tensor]) -> Sums:
+    (runs, n, d), rows = x.shape, problem.rows
+    # An axis of length 1 would be compiled apart, so there are always two tiles and two rows.
+    slots = torch.arange(max(2, -(-n // _TILE)) * _TILE, device=x.device).view(-1, _TILE)
+    j, present = _any_size(slots % n, 0), _any_size((slots < n).to(x), 0)
+    sums = x.new_empty((runs, len(rows), 3 + d * (1 + curvature)), dtype=torch.float64)
+    height = max(2, _BLOCK_NUMBERS // (slots.numel() * d))
+    for some in run_slices(x, slots.numel() * max(2, min(height, len(rows))), _BLOCK_NUMBERS):
+        others = _any_size(x[some].transpose(1, 2)[:, :, j], 0, 2)
+        for place, i in _row_blocks(rows, height, x.device):
+            own = _any_size(x[some].index_select(1, i), 0, 1)
+            tiles = compiled(problem.measurement, problem.dual, own, others, _any_size(i, 0), j, present, curvature)
+            whole = torch.stack([values.sum(2, dtype=torch.float64) for values in tiles], 2)
+            sums[some, place] = whole[:, : place.stop - place.start]
+    energy, size = total(sums[:, :, 0]) / 2, total(sums[:, :, 1]) / 2
+    degree, force, bend = (part.to(x.dtype).contiguous() for part in sums[:, :, 2:].split([1, d, d * curvature], 2))
+    totals = torch.stack([energy, energy, size, torch.zeros_like(size)], 1)
+    return Sums(degree.squeeze(2), force, bend if curvature else None, totals)
+
+
+def _row_blocks(rows: range, height: int, device: torch.device) -> Iterator[tuple[slice, Tensor]]:
+    for first in range(0, len(rows), height):
+        block = rows[first : first + height]
+        i = torch.arange(block.start, block.stop, device=device)
+        yield slice(first, first + len(block)), i if len(block) > 1 else i.repeat(2)
+
+
+def _tile_sums(
+    measurement: Measurement,
+    dual: Dual,
+    own: Tensor,
+    others: Tensor,
+    i: Tensor,
+    j: Tensor,
+    present: Tensor,
+    curvature: bool,
+) -> list[Tensor]:
+    """The energy, its size, the degree, and each coordinate of the force and curvature, in shape (runs, rows, tiles)."""
+    xi, xj = torch.broadcast_tensors(own[:, :, None, None], others.permute(0, 2, 3, 1).unsqueeze(1))
+    i = i[:, None, None]
+    g, slope, bend = _derivatives(measurement, xi, xj, i, j, curvature)
+    strength = torch.where(i == j, 0, present)
+    block = Block(slice(None), range(0), i, j, xi, xj, strength)
+    pairs = weigh(dual, block, None, torch.where(strength == 0, 0, g), slope, bend)
+    energy, _, size = pair_terms(dual, block, pairs, None)
+    columns = [
+        energy,
+        size,
+        pairs.weight,
+        *pairs.pull.unbind(-1),
+        *(() if pairs.bend is None else pairs.bend.unbind(-1)),
+    ]
+    return [values.sum(-1) for values in columns]
+
+
+def _derivatives(
+    measurement: Measurement, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor, curvature: bool
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """g, ∇g and diag ∇²g. Each pair has its own copy of xi, so a NaN stays with its pair."""
+
+    def value(own: Tensor) -> Tensor:
+        g = measurement(own, xj, i, j)
+        return (g.squeeze(-1) if g.ndim == own.ndim else g).expand(own.shape[:-1]).to(own.dtype)
+
+    def slope_and_value(own: Tensor) -> tuple[Tensor, Tensor]:
+        g, pull_back = torch.func.vjp(value, own)[:2]
+        return pull_back(torch.ones_like(g))[0], g
+
+    if not curvature:
+        slope, g = slope_and_value(xi)
+        return g, slope, None
+    slope, pull_back, g = torch.func.vjp(slope_and_value, xi, has_aux=True)  # type: ignore[misc]
+    axes = torch.eye(xi.shape[-1], dtype=xi.dtype, device=xi.device)
+    bend = [pull_back(axes[axis].expand_as(slope))[0][..., axis] for axis in range(len(axes))]
+    return g, slope, torch.stack(bend, -1)
