@@ -3,10 +3,11 @@
 Inside the library every state has shape (runs, n, d) and is contiguous.
 """
 
+import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -84,6 +85,8 @@ class Engine:
     """
 
     name: ClassVar[str]
+    #: Whether it can compute some of a run's rows for less than all of them cost.
+    shares_agents: ClassVar[bool] = True
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
@@ -105,6 +108,10 @@ _kernels_allowed = True
 def uses_kernels(x: Tensor) -> bool:
     """Whether Numba takes over from torch for this state."""
     return _kernels_allowed and x.is_cpu and x.dtype in (torch.float64, torch.float32)
+
+
+# Imports a module of kernels when it is first needed, at less cost for each call than an import statement.
+kernels = cache(importlib.import_module)
 
 
 @contextmanager

@@ -18,6 +18,7 @@ from torchsdn.parts.measurements import tie_margin
 
 class Sorted(Engine):
     name = "sorted"
+    shares_agents = False
 
     def __init__(self) -> None:
         self._line: Any = None
@@ -30,8 +31,6 @@ class Sorted(Engine):
         return None if d == 1 else f"states on a line, but these have {d} coordinates"
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        if len(problem.rows) != x.shape[1]:
-            raise ValueError("engine='sorted' cannot compute a share of one run's agents; share an ensemble's runs")
         bounds: Any = problem.bounds
         conflicting = type(problem.dual) is Conflicting
         if uses_kernels(x):
@@ -39,7 +38,7 @@ class Sorted(Engine):
                 from torchsdn.engines.kernels.line import Line
 
                 self._line = Line(problem.like, bounds)
-            return self._line.sums(x, bounds, problem.runs, conflicting)
+            return self._line.sums(x, bounds, problem.runs, conflicting, curvature)
         with torch.no_grad():
             return _torch_sums(x[:, :, 0], bounds.abs(), conflicting)
 

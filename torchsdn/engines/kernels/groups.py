@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from torchsdn.engines.kernels.jit import inline, jit
-from torchsdn.engines.kernels.sort import bucket, bucket_scale, extent, sort
+from torchsdn.engines.kernels.jit import inline, routine
+from torchsdn.engines.kernels.sort import bucket_scale, extent, find_buckets, sort, take_places
 
 CHUNK = 8192
 PARTS = 256
@@ -24,13 +24,13 @@ def span(chunk: int, n: int) -> tuple[int, int]:
     return np.int64(chunk) * CHUNK, min(n, (np.int64(chunk) + 1) * CHUNK)  # type: ignore[return-value]
 
 
-@jit
+@routine
 def gather(source: np.ndarray, places: np.ndarray, out: np.ndarray) -> None:
     for k in range(len(places)):
         out[k] = source[places[k]]
 
 
-@jit
+@routine
 def still_together(x: np.ndarray, labels: np.ndarray, values: np.ndarray) -> bool:
     differing = 0
     for k in range(len(x)):
@@ -38,7 +38,7 @@ def still_together(x: np.ndarray, labels: np.ndarray, values: np.ndarray) -> boo
     return differing == 0
 
 
-@jit
+@routine
 def start_afresh(
     x: np.ndarray, first: int, values: np.ndarray, labels: np.ndarray, members: np.ndarray, sizes: np.ndarray
 ) -> None:
@@ -47,72 +47,78 @@ def start_afresh(
         values[k], labels[k], members[k], sizes[k] = x[k], first + k, first + k, 1
 
 
-@jit
+@routine
 def survey(values: np.ndarray, previous: float, first: int, index: np.ndarray, out: np.ndarray) -> None:
     """Number a chunk's groups; note its extent and how often the order breaks, or NaN if a value is not finite."""
-    descents = broken = 0
+    descents, broken, later = int(values[0] < previous), 0, values[1:]
+    for k in range(len(later)):
+        descents += later[k] < values[k]
     for k in range(len(values)):
         index[k] = first + k
-        descents += values[k] < (values[k - 1] if k else previous)
         broken += not abs(values[k]) < np.inf
-    out[0], out[1] = extent(values)
+    out[0], out[1] = (0.0, 0.0) if broken else extent(values)
     out[2] = np.nan if broken else descents
 
 
-@jit
-def count_parts(values: np.ndarray, low: float, high: float, counts: np.ndarray) -> None:
-    scale = bucket_scale(low, high, PARTS)
+@routine
+def count_parts(values: np.ndarray, low: float, high: float, parts: np.ndarray, counts: np.ndarray) -> None:
+    find_buckets(values, low, bucket_scale(low, high, PARTS), parts)
     for part in range(PARTS):
         counts[part] = 0
     for k in range(len(values)):
-        counts[np.uint64(bucket(values[k], low, scale))] += 1
+        counts[parts[k]] += 1
 
 
-@jit
-def place_parts(counts: np.ndarray) -> np.ndarray:
-    """Turn each chunk's counts into the places where it writes, and return where each part starts."""
-    starts, running = np.empty(PARTS + 1, np.int64), 0
+@routine
+def place_parts(counts: np.ndarray, starts: np.ndarray) -> None:
+    """Turn each chunk's counts into the places where it writes, and note where each part starts."""
+    running = 0
     for part in range(PARTS):
         starts[part] = running
         for chunk in range(len(counts)):
             counts[chunk, part], running = running, running + counts[chunk, part]
     starts[PARTS] = running
-    return starts
 
 
-@jit
+@routine
 def scatter_parts(
-    values: np.ndarray, first: int, low: float, high: float, places: np.ndarray, keys: np.ndarray, index: np.ndarray
+    values: np.ndarray, first: int, parts: np.ndarray, free: np.ndarray, keys: np.ndarray, index: np.ndarray
 ) -> None:
-    scale = bucket_scale(low, high, PARTS)
+    take_places(parts, free)
     for k in range(len(values)):
-        part = np.uint64(bucket(values[k], low, scale))
-        place = places[part]
-        keys[place], index[place], places[part] = values[k], first + k, place + 1
+        keys[parts[k]], index[parts[k]] = values[k], first + k
 
 
-@jit
+@routine
 def sort_parts(
-    starts: np.ndarray, first: int, last: int, keys: np.ndarray, index: np.ndarray, spare: Any, spare_index: Any
+    starts: np.ndarray, first: int, last: int, keys: Any, index: Any, spare: Any, spare_index: Any, work: Any, ends: Any
 ) -> None:
     """Sort the parts that start in [first, last), so that threads share the work by count and not by value."""
     for part in range(PARTS):
         a, b = starts[part], starts[part + 1]
         if first <= a < last:
-            sort(keys[a:b], index[a:b], spare[a:b], spare_index[a:b])
+            sort(keys[a:b], index[a:b], spare[a:b], spare_index[a:b], work[a:b], ends)
 
 
-@jit
+@routine
 def count_distinct(keys: np.ndarray, previous: float) -> int:
-    distinct = int(keys[0] != previous)
-    for k in range(1, len(keys)):
-        distinct += keys[k] != keys[k - 1]
+    distinct, later = int(keys[0] != previous), keys[1:]
+    for k in range(len(later)):
+        distinct += later[k] != keys[k]
     return distinct
 
 
-@jit
+@routine
 def merge(
-    keys: np.ndarray, index: np.ndarray, first: int, last: int, group: int, old: Any, new: Any, renamed: np.ndarray
+    keys: np.ndarray,
+    index: np.ndarray,
+    first: int,
+    last: int,
+    group: int,
+    old: Any,
+    new: Any,
+    renamed: np.ndarray,
+    named: np.ndarray,
 ) -> None:
     """Merge the equal keys that begin in [first, last) into groups numbered from ``group``."""
     (old_members, old_sizes), (values, members, sizes) = old, new
@@ -122,11 +128,13 @@ def merge(
         return
     while last < len(keys) and keys[last] == keys[last - 1]:
         last += 1
-    previous, size = keys[first], 0
-    for k in range(np.uint64(first), np.uint64(last)):
-        key, item = keys[k], index[k]
-        # Without branches: whether a key is new is as good as random.
-        is_new = key != previous
-        group, size, previous = group + is_new, size * (1 - is_new) + old_sizes[item], key
-        at = np.uint64(group)
-        values[at], members[at], sizes[at], renamed[item] = key, old_members[item], size, group
+    keys, index, named = keys[first:last], index[first:last], named[first:last]
+    previous, size = keys[0], 0
+    # Without branches: whether a key is new is as good as random.
+    for k in range(len(keys)):
+        group, previous = group + (keys[k] != previous), keys[k]
+        named[k] = group
+    for k in range(len(keys)):
+        own, item = named[k], index[k]
+        size, group = (size & -np.int64(own == group)) + old_sizes[item], own
+        values[own], members[own], sizes[own], renamed[item] = keys[k], old_members[item], size, own

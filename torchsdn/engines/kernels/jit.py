@@ -1,13 +1,20 @@
 """Compiling kernels, caching them, and running them on torch's threads."""
 
 import os
+import sys
 import types
+import zlib
 from collections.abc import Callable
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
 import torch
+from numba.core import event
+from numba.core.dispatcher import Dispatcher
+
+from torchsdn import _checks
 
 # Below this many elementary operations, waking other threads costs more than it saves.
 _PARALLEL_WORK = 20_000
@@ -24,9 +31,51 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_note_fork)
 
 
+class _Notice(event.Listener):
+    """Tells a person who is watching why their first run pauses."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        ours = compiling.data["dispatcher"].py_func.__module__.startswith("torchsdn")
+        if ours and not self.given and _checks.watched():
+            self.given = True
+            print(
+                "torchsdn: compiling kernels, which takes up to a minute and is cached for later runs", file=sys.stderr
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
+
+
+def _stamp(function: Any) -> str:
+    """A checksum of the package's files that hold kernels which this function's module can reach."""
+    files, waiting = set(), [function.__globals__]
+    while waiting:
+        names = waiting.pop()
+        if names["__name__"].startswith("torchsdn") and names["__file__"] not in files:
+            files.add(names["__file__"])
+            for value in list(names.values()):
+                if isinstance(value, types.ModuleType):
+                    waiting.append(vars(value))
+                elif isinstance(value, Dispatcher):
+                    waiting.append(value.py_func.__globals__)
+    return f"{sum(_checksum(file) for file in files) % 2**32:08x}"
+
+
+@cache
+def _checksum(file: str) -> int:
+    return zlib.crc32(Path(file).read_bytes())
+
+
 def jit(function: Callable[..., Any], **options: Any) -> Any:
     """Compile on first use, and cache on disk where that can be written."""
-    options = {"nogil": True, "error_model": "numpy", **options}
+    options = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **options}
+    # Numba notices a change in a function's own file only. The name keys its cache, so it carries the callees' too.
+    function.__qualname__ += "_" + _stamp(function)
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
@@ -35,7 +84,18 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
 
 def inline(function: Callable[..., Any]) -> Any:
     """For a small function in a hot loop."""
-    return numba.njit(error_model="numpy", forceinline=True)(function)
+    return _for_kernels(function, forceinline=True)
+
+
+def routine(function: Callable[..., Any], **options: Any) -> Any:
+    """For a loop that allocates nothing. It counts no references, which makes it quicker to compile and to call."""
+    return _for_kernels(function, _nrt=False, **options)
+
+
+def _for_kernels(function: Callable[..., Any], **options: Any) -> Any:
+    """Compile without the wrappers that a call from Python would need."""
+    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **options}
+    return numba.njit(**options)(function)
 
 
 @cache
@@ -53,10 +113,10 @@ class Kernel:
     """
 
     def __init__(self, function: Any, **options: Any) -> None:
-        self.serial = jit(function, **options)
         # Numba's cache goes by name.
         twin = types.FunctionType(function.__code__, function.__globals__, function.__name__ + "_parallel")
         twin.__qualname__ = function.__qualname__ + "_parallel"
+        self.serial = jit(function, **options)
         # Only the explicit loops: array expressions would be split by thread.
         only_prange = dict.fromkeys(
             ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"), False

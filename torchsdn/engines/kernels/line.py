@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchsdn.engines.kernels import groups, windows
 from torchsdn.engines.kernels.groups import CHUNK, PARTS, chunks, span
-from torchsdn.engines.kernels.jit import Kernel, jit
-from torchsdn.engines.kernels.sort import insertion_sort, sort
+from torchsdn.engines.kernels.jit import Kernel, routine
+from torchsdn.engines.kernels.sort import MOST_BUCKETS, insertion_sort, sort
 from torchsdn.engines.problem import Sums
 
 # A search reads this far past the last value.
@@ -34,18 +34,18 @@ class Line:
     def fits(self, like: Tensor, bounds: Tensor) -> bool:
         return self._kind == (like.shape, like.dtype, bounds.shape[1])
 
-    def sums(self, x: Tensor, bounds: Tensor, runs: Tensor | None, conflicting: bool) -> Sums:
-        states, reach = x.numpy()[:, :, 0], bounds.numpy(force=True)
-        count, n = states.shape
-        states, force, degree = states.reshape(count, n), np.empty_like(states), np.empty_like(states)
+    def sums(self, x: Tensor, bounds: Tensor, runs: Tensor | None, conflicting: bool, curvature: bool) -> Sums:
+        count, n, _ = x.shape
+        states, reach = x.numpy().reshape(count, n), (bounds.detach() if bounds.requires_grad else bounds).numpy()
+        force, degree = np.empty_like(states), np.empty_like(states)
         totals, ids = np.empty((count, 4)), self._all_runs if runs is None else runs.numpy()
         # Threads share out the runs where there are enough of them, and otherwise each run's agents.
         by_run = count > 1 and (n <= 4 * CHUNK or count >= 4 * torch.get_num_threads())
         workers = min(count, torch.get_num_threads()) if by_run else 1
         if not self._scratch or len(self._scratch[0]) < workers:
             self._scratch = [
-                np.empty((workers, 3, n + _PADDING), states.dtype),
-                np.empty((workers, 4, n + 1), np.uint32),
+                np.empty((workers, 4, n + _PADDING), states.dtype),
+                np.empty((workers, 5, n + 1), np.uint32),
                 np.empty((workers, n + 1, 3 if reach.shape[1] == 1 else 5)),
             ]
         settings = conflicting, *self._precision
@@ -59,10 +59,8 @@ class Line:
             for k, run in enumerate(ids.tolist()):
                 own = states[k], reach[k % len(reach)], labels[run], members[run], sizes[run], counts[run]
                 counts[run] = kernel(*own, floats[0], integers[0], prefix[0], *settings, degree[k], force[k], totals[k])
-        pulls, links = force[:, :, None], degree[:, :, None]
-        return Sums(
-            torch.from_numpy(degree), torch.from_numpy(pulls), torch.from_numpy(links), torch.from_numpy(totals)
-        )
+        bend = torch.from_numpy(degree[:, :, None]) if curvature else None
+        return Sums(torch.from_numpy(degree), torch.from_numpy(force[:, :, None]), bend, torch.from_numpy(totals))
 
 
 @Kernel
@@ -87,7 +85,7 @@ def _one_run(
     n, shared = len(x), len(bounds) == 1
     keys, values, spare = floats[0], floats[1], floats[2]
     index, renamed, new_members, new_sizes = integers[0], integers[1], integers[2], integers[3]
-    notes = np.empty((chunks(n), 4))
+    work, notes = integers[4], np.empty((chunks(n), 4))
 
     for chunk in prange(chunks(m)):
         a, b = span(chunk, m)
@@ -111,19 +109,19 @@ def _one_run(
     ordered = keys
     if descents > 0 and items <= 4 * CHUNK:
         if descents > items / 8 or not insertion_sort(keys[:items], index[:items], 2 * items):
-            sort(keys[:items], index[:items], spare, renamed)
+            sort(keys[:items], index[:items], spare, renamed, work, np.empty(MOST_BUCKETS + 1, np.uint32))
     elif descents > 0:
-        counts = np.empty((chunks(items), PARTS), np.uint32)
+        counts, starts = np.empty((chunks(items), PARTS), np.uint32), np.empty(PARTS + 1, np.int64)
         for chunk in prange(chunks(items)):
             a, b = span(chunk, items)
-            groups.count_parts(keys[a:b], low, high, counts[chunk])
-        starts = groups.place_parts(counts)
+            groups.count_parts(keys[a:b], low, high, work[a:b], counts[chunk])
+        groups.place_parts(counts, starts)
         for chunk in prange(chunks(items)):
             a, b = span(chunk, items)
-            groups.scatter_parts(keys[a:b], a, low, high, counts[chunk], spare, index)
+            groups.scatter_parts(keys[a:b], a, work[a:b], counts[chunk], spare, index)
         for chunk in prange(chunks(items)):
             a, b = span(chunk, items)
-            groups.sort_parts(starts, a, b, spare, index, keys, renamed)
+            groups.sort_parts(starts, a, b, spare, index, keys, renamed, work, np.empty(MOST_BUCKETS + 1, np.uint32))
         ordered = spare
 
     firsts = np.empty(chunks(items) + 1, np.int64)
@@ -134,13 +132,13 @@ def _one_run(
     for chunk in prange(chunks(items)):
         a, b = span(chunk, items)
         old, new = (members, sizes), (values, new_members, new_sizes)
-        groups.merge(ordered[:items], index, a, b, firsts[chunk], old, new, renamed)
+        groups.merge(ordered[:items], index, a, b, firsts[chunk], old, new, renamed, work)
 
     anchors, table, shifts = keys, index, np.empty(2)
     for half in prange(2):
         if half:
             _keep(new_members[:count], new_sizes[:count], members, sizes, values[count : count + _PADDING])
-            windows.index_values(values[:count], table)
+            windows.index_values(values[:count], work, table)
         else:
             widest = np.inf if conflicting else _widest(bounds)
             shifts[0], shifts[1] = windows.prefix_sums(values[:count], new_sizes, n, widest, anchors, prefix)
@@ -150,19 +148,21 @@ def _one_run(
         a, b = span(chunk, listeners)
         line = values, count, sizes, anchors, table, prefix, shifts[0], shifts[1], epsilon, underflow
         if shared:
-            # A group's sums wait in the places of its members and anchors, which have been read by then.
-            new_members[a] = a
-            windows.window_sums(
-                line, values[a:b], bounds, new_members[a:b], True, conflicting, spare[a:b], anchors[a:b], notes[chunk]
-            )
+            # A group's sums wait in rows that are no longer needed.
+            _count_from(a, work[a:b])
+            own, own_bounds, own_groups, links, pulls = values[a:b], bounds, work[a:b], floats[2, a:b], floats[3, a:b]
         else:
-            groups.gather(renamed, labels[a:b], labels[a:b])
-            windows.window_sums(
-                line, x[a:b], bounds[a:b], labels[a:b], False, conflicting, degree[a:b], force[a:b], notes[chunk]
-            )
+            groups.gather(renamed, labels[a:b], work[a:b])
+            _copy(work[a:b], labels[a:b])
+            own, own_bounds, own_groups, links, pulls = x[a:b], bounds[a:b], work[a:b], degree[a:b], force[a:b]
+        scratch = windows.window_scratch(x)
+        windows.window_sums(line, own, own_bounds, own_groups, shared, conflicting, scratch, links, pulls, notes[chunk])
     for chunk in prange(chunks(n) if shared else 0):
         a, b = span(chunk, n)
-        _hand_out(labels[a:b], renamed, spare, anchors, degree[a:b], force[a:b])
+        groups.gather(renamed, labels[a:b], work[a:b])
+        _copy(work[a:b], labels[a:b])
+        groups.gather(floats[2], labels[a:b], degree[a:b])
+        groups.gather(floats[3], labels[a:b], force[a:b])
     windows.add_totals(notes[: chunks(listeners)], conflicting, totals)
     return count
 
@@ -212,7 +212,7 @@ def _many_runs(
             )
 
 
-@jit
+@routine
 def _all(flags: np.ndarray) -> bool:
     count = 0.0
     for k in range(len(flags)):
@@ -220,7 +220,7 @@ def _all(flags: np.ndarray) -> bool:
     return count == len(flags)
 
 
-@jit
+@routine
 def _extremes(notes: np.ndarray) -> tuple[float, float, float]:
     low, high, descents = np.inf, -np.inf, 0.0
     for k in range(len(notes)):
@@ -228,7 +228,7 @@ def _extremes(notes: np.ndarray) -> tuple[float, float, float]:
     return low, high, descents
 
 
-@jit
+@routine
 def _accumulate(firsts: np.ndarray) -> int:
     firsts[0] = 0
     for k in range(1, len(firsts)):
@@ -236,7 +236,7 @@ def _accumulate(firsts: np.ndarray) -> int:
     return firsts[len(firsts) - 1]
 
 
-@jit
+@routine
 def _widest(bounds: np.ndarray) -> float:
     widest = bounds[0] * bounds[0]
     for k in range(len(bounds)):
@@ -244,7 +244,7 @@ def _widest(bounds: np.ndarray) -> float:
     return np.float64(widest)
 
 
-@jit
+@routine
 def _fill_nan(degree: np.ndarray, force: np.ndarray, totals: np.ndarray) -> None:
     for k in range(len(degree)):
         degree[k] = force[k] = np.nan
@@ -252,7 +252,7 @@ def _fill_nan(degree: np.ndarray, force: np.ndarray, totals: np.ndarray) -> None
         totals[k] = np.nan
 
 
-@jit
+@routine
 def _keep(
     new_members: np.ndarray, new_sizes: np.ndarray, members: np.ndarray, sizes: np.ndarray, padding: np.ndarray
 ) -> None:
@@ -262,15 +262,13 @@ def _keep(
         padding[k] = np.inf
 
 
-@jit
-def _hand_out(
-    labels: np.ndarray,
-    renamed: np.ndarray,
-    degrees: np.ndarray,
-    forces: np.ndarray,
-    degree: np.ndarray,
-    force: np.ndarray,
-) -> None:
-    for k in range(len(labels)):
-        group = renamed[labels[k]]
-        labels[k], degree[k], force[k] = group, degrees[group], forces[group]
+@routine
+def _copy(source: np.ndarray, out: np.ndarray) -> None:
+    for k in range(len(source)):
+        out[k] = source[k]
+
+
+@routine
+def _count_from(first: int, out: np.ndarray) -> None:
+    for k in range(len(out)):
+        out[k] = first + k

@@ -1,14 +1,15 @@
 """Sorting finite floats with their indices: buckets by value, refined where they are crowded."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from torchsdn.engines.kernels.jit import inline, jit
+from torchsdn.engines.kernels.jit import inline, routine
 
 # Buckets up to this size are left to one last insertion sort.
 _SMALL = 24
-_MOST_BUCKETS = 4096
+MOST_BUCKETS = 4096
 _MOST_LEVELS = 8
 
 
@@ -20,19 +21,26 @@ def bucket_scale(low: float, high: float, buckets: int) -> float:
 
 
 @inline
-def bucket(value: float, low: float, scale: float) -> int:
-    return int((0.5 * value - 0.5 * low) * scale)
+def bucket(value: float, low: float, scale: float) -> Any:
+    return np.int32((0.5 * value - 0.5 * low) * scale)
 
 
-@inline
-def extent(values: np.ndarray) -> tuple[float, float]:
-    low = high = np.float64(values[0])
+@routine
+def find_buckets(values: np.ndarray, low: float, scale: float, out: np.ndarray) -> None:
+    """A pass of its own: it vectorises, and a processor stalls on stores whose addresses come late."""
     for k in range(len(values)):
-        low, high = min(low, values[k]), max(high, values[k])
-    return low, high
+        out[k] = bucket(values[k], low, scale)
 
 
-@jit
+@partial(routine, fastmath=True)
+def extent(values: np.ndarray) -> tuple[float, float]:
+    low = high = values[0]
+    for k in range(len(values)):
+        low, high = values[k] if values[k] < low else low, values[k] if values[k] > high else high
+    return np.float64(low), np.float64(high)
+
+
+@routine
 def insertion_sort(keys: np.ndarray, index: np.ndarray, budget: int) -> bool:
     """Give up, leaving a permutation, once ``budget`` moves have been spent."""
     for k in range(1, len(keys)):
@@ -49,65 +57,83 @@ def insertion_sort(keys: np.ndarray, index: np.ndarray, budget: int) -> bool:
     return True
 
 
-@jit
-def sort(keys: np.ndarray, index: np.ndarray, spare_keys: np.ndarray, spare_index: np.ndarray) -> None:
-    """In place, in O(n log n) at worst and near O(n) for states that are spread out or in tight clusters."""
-    n = len(keys)
+@routine
+def sort(
+    keys: np.ndarray, index: np.ndarray, spare: np.ndarray, spare_index: np.ndarray, work: np.ndarray, ends: np.ndarray
+) -> None:
+    """In place, in O(n log n) at worst and near O(n) for states that are spread out or in tight clusters.
+
+    ``spare``, ``spare_index`` and ``work`` are as long as the keys, and ``ends`` is longer than MOST_BUCKETS.
+    """
+    n, first = len(keys), 0
+    # A crowded bucket waits with its end and its level in its own first two places of work; all other places hold 0.
     if n > _SMALL:
-        ends = np.empty(min(n, _MOST_BUCKETS) + 1, np.uint32)
-        waiting = np.empty((n // _SMALL + 1, 3), np.int64)
-        waiting[0, 0], waiting[0, 1], waiting[0, 2], count = 0, n, 0, 1
-        while count:
-            count -= 1
-            first, last, level = waiting[count, 0], waiting[count, 1], waiting[count, 2]
-            own, own_index = keys[first:last], index[first:last]
-            low, high = extent(own)
-            if low == high:
-                continue
-            buckets = min(len(own), _MOST_BUCKETS)
-            scale = bucket_scale(low, high, buckets)
-            if scale == 0 or level == _MOST_LEVELS:
+        work[0], work[1] = n, 0
+    while first < n and n > _SMALL:
+        last: Any = np.int64(work[first])
+        if last == 0:
+            first += 1
+            continue
+        own, own_index, level = keys[first:last], index[first:last], work[first + 1]
+        low, high = extent(own)
+        buckets = min(len(own), MOST_BUCKETS)
+        scale = bucket_scale(low, high, buckets)
+        if scale == 0 or level == _MOST_LEVELS:
+            if low != high:
                 _heap_sort(own, own_index)
-                continue
-            _distribute(
-                own, own_index, spare_keys[first:last], spare_index[first:last], low, scale, ends[: buckets + 1]
-            )
-            start = 0
-            for b in range(buckets):
-                stop: Any = np.int64(ends[b])
-                if stop - start > _SMALL:
-                    waiting[count, 0], waiting[count, 1], waiting[count, 2] = first + start, first + stop, level + 1
-                    count += 1
-                start = stop
+            first = last
+            continue
+        find_buckets(own, low, scale, work[first:last])
+        _distribute(own, own_index, spare[first:last], spare_index[first:last], work[first:last], ends[: buckets + 1])
+        start: Any = first
+        crowded = last
+        for b in range(buckets):
+            stop = first + np.int64(ends[b])
+            if stop - start > _SMALL:
+                work[start], work[start + 1], crowded = stop, level + 1, min(crowded, start)
+            start = stop
+        first = crowded
     insertion_sort(keys, index, n * _SMALL)
 
 
-@inline
+@routine
 def _distribute(
     keys: np.ndarray,
     index: np.ndarray,
     spare: np.ndarray,
     spare_index: np.ndarray,
-    low: float,
-    scale: float,
+    buckets: np.ndarray,
     ends: np.ndarray,
 ) -> None:
+    """Order the keys by bucket, note where each bucket ends, and clear ``buckets``."""
     for b in range(len(ends)):
         ends[b] = 0
+    counts = ends[1:]
     for k in range(len(keys)):
         spare[k], spare_index[k] = keys[k], index[k]
-        ends[np.uint64(bucket(keys[k], low, scale) + 1)] += 1
+    for k in range(len(keys)):
+        counts[buckets[k]] += 1
     running = np.uint32(0)
     for b in range(len(ends)):
         running += ends[b]
         ends[b] = running
+    take_places(buckets, ends)
     for k in range(len(keys)):
-        own = np.uint64(bucket(spare[k], low, scale))
-        place = ends[own]
-        keys[place], index[place], ends[own] = spare[k], spare_index[k], place + 1
+        keys[buckets[k]], index[buckets[k]] = spare[k], spare_index[k]
+    for k in range(len(keys)):
+        buckets[k] = 0
 
 
-@jit
+@routine
+def take_places(buckets: np.ndarray, free: np.ndarray) -> None:
+    """Replace each bucket's number by the next free place in it."""
+    for k in range(len(buckets)):
+        own = buckets[k]
+        place = free[own]
+        buckets[k], free[own] = place, place + 1
+
+
+@routine
 def _heap_sort(keys: np.ndarray, index: np.ndarray) -> None:
     size, root = len(keys), len(keys) // 2
     while size > 1:

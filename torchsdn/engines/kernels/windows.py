@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from torchsdn.engines import problem
-from torchsdn.engines.kernels.jit import inline, jit
-from torchsdn.engines.kernels.sort import bucket, bucket_scale
+from torchsdn.engines.kernels.jit import inline, routine
+from torchsdn.engines.kernels.sort import bucket, bucket_scale, find_buckets
 from torchsdn.parts import measurements
+
+# Listeners go through each pass in batches, whose working rows stay in the fastest cache.
+BATCH = 256
 
 _two_sum = inline(problem.two_sum)
 _tie_margin = inline(measurements.tie_margin)
@@ -30,7 +33,7 @@ def _power_of_two_above(value: float) -> float:
     return math.ldexp(1.0, math.frexp(value)[1]) if value < np.inf else np.inf
 
 
-@jit
+@routine
 def prefix_sums(
     values: np.ndarray, sizes: np.ndarray, n: int, widest: float, anchors: np.ndarray, prefix: np.ndarray
 ) -> tuple[float, float]:
@@ -54,15 +57,15 @@ def prefix_sums(
     return shift, square_shift
 
 
-@jit
-def index_values(values: np.ndarray, table: np.ndarray) -> None:
+@routine
+def index_values(values: np.ndarray, buckets: np.ndarray, table: np.ndarray) -> None:
     """Fill ``table[b]`` with how many values lie in buckets below b."""
-    m, low = len(values), np.float64(values[0])
-    scale = bucket_scale(low, np.float64(values[m - 1]), m)
+    m, low, ends = len(values), np.float64(values[0]), table[1:]
+    find_buckets(values, low, bucket_scale(low, np.float64(values[m - 1]), m), buckets)
     for b in range(m + 1):
         table[b] = 0
     for k in range(m):
-        table[np.uint64(bucket(values[k], low, scale) + 1)] = k + 1
+        ends[buckets[k]] = k + 1
     running = table[0]
     for b in range(m + 1):
         running = max(running, table[b])
@@ -70,25 +73,55 @@ def index_values(values: np.ndarray, table: np.ndarray) -> None:
 
 
 @inline
-def _below(values: np.ndarray, table: np.ndarray, low: float, high: float, scale: float, target: float) -> Any:
-    """How many values are below the target. ``values`` ends in infinities."""
-    b = np.uint64(bucket(min(max(target, low), high), low, scale))
-    k = np.uint64(table[b])
-    k += (
-        np.uint64(values[k] < target)
-        + np.uint64(values[k + np.uint64(1)] < target)
-        + np.uint64(values[k + np.uint64(2)] < target)
-    )
-    if values[k] < target:
-        last = np.uint64(table[b + np.uint64(1)])
-        while k < last:
-            middle = (k + last) >> np.uint64(1)
-            below = values[middle] < target
-            k, last = middle + np.uint64(1) if below else k, last if below else middle
-    return k
+def _below(values: np.ndarray, first: int, last: int, target: float) -> int:
+    while first < last:
+        middle = (first + last) >> 1
+        below = values[np.uint64(middle)] < target
+        first, last = middle + 1 if below else first, last if below else middle
+    return first
 
 
-@jit
+@routine
+def _edges(
+    line: Any,
+    x: np.ndarray,
+    bounds: np.ndarray,
+    groups: np.ndarray,
+    side: int,
+    reals: np.ndarray,
+    work: np.ndarray,
+    edges: np.ndarray,
+) -> int:
+    """Where each window begins (side −1) or ends (side 1), among values that end in infinities. Counts near ties."""
+    values, m, sizes, _, table, _, _, _, epsilon, underflow = line
+    low, high = np.float64(values[0]), np.float64(values[m - 1])
+    scale, nearest, farthest, buckets, unsure = bucket_scale(low, high, m), reals[0], reals[1], work[0], work[1]
+    for k in range(len(x)):
+        # Rounding cannot change the test for a value outside [nearest, farthest].
+        edge, doubt = x[k] + side * np.float64(bounds[k]), 8 * epsilon * (abs(x[k]) + np.float64(bounds[k])) + underflow
+        nearest[k], farthest[k] = edge - doubt, edge + doubt
+        buckets[k] = bucket(min(max(edge - doubt, low), high), low, scale)
+    for k in range(len(x)):
+        edges[k] = table[buckets[k]]
+    second, third = values[1:], values[2:]
+    for k in range(len(x)):
+        at = edges[k]
+        edges[k] = at + (values[at] < nearest[k]) + (second[at] < nearest[k]) + (third[at] < nearest[k])
+    for k in range(len(x)):
+        unsure[k] = values[edges[k]] <= farthest[k]
+    ties = 0
+    for k in range(len(x)):
+        if unsure[k]:
+            last = np.int64(table[bucket(min(max(farthest[k], low), high), low, scale) + 1])
+            first = _below(values, np.int64(edges[k]), last, nearest[k])
+            if values[first] <= farthest[k]:
+                first, tie = _settle(values, x[k], bounds[k], first, last, side, sizes[groups[k]] == 1, epsilon)
+                ties += tie
+            edges[k] = first
+    return ties
+
+
+@routine
 def _settle(
     values: np.ndarray, x: Any, bound: Any, first: int, last: int, side: int, alone: bool, epsilon: float
 ) -> tuple[int, bool]:
@@ -106,7 +139,7 @@ def _settle(
     return low, tie
 
 
-@jit
+@routine
 def window_sums(
     line: Any,
     x: np.ndarray,
@@ -114,63 +147,93 @@ def window_sums(
     groups: np.ndarray,
     shared: bool,
     conflicting: bool,
+    scratch: Any,
     degree: np.ndarray,
     force: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The sums for a chunk of listeners, and their totals in ``out``.
+    """The sums for a chunk of listeners, with their totals in ``out``. Under a ``shared`` bound they are groups."""
+    (reach, reals, flat, work), ties, lanes = scratch, 0, min(BATCH, len(x))
+    energy, lost, magnitude = reals[7], reals[8], reals[9]
+    for k in range(lanes):
+        energy[k] = lost[k] = magnitude[k] = 0.0
+        reach[k] = abs(bounds[0])
+    for a in range(0, len(x), BATCH):
+        b = min(len(x), a + BATCH)
+        own_bounds = bounds[a:b]
+        for k in range(0 if shared else b - a):
+            reach[k] = abs(own_bounds[k])
+        for side in range(2):
+            ties += _edges(line, x[a:b], reach, groups[a:b], 2 * side - 1, reals, work, work[2 + side])
+        _look_up(line, groups[a:b], work[2], work[3], shared, conflicting, reals)
+        _finish(line, x[a:b], reach, work[2], work[3], shared, conflicting, flat, degree[a:b], force[a:b])
+    total = total_lost = size = 0.0
+    for k in range(lanes):
+        total, dropped = _two_sum(total, energy[k])
+        total_lost, size = total_lost + (dropped + lost[k]), size + magnitude[k]
+    out[0], out[1], out[2], out[3] = total, total_lost, size, ties
 
-    With a ``shared`` bound the listeners are whole groups, numbered from ``groups[0]``. Otherwise they are agents.
-    """
-    values, m, sizes, anchors, table, prefix, shift, square_shift, epsilon, underflow = line
-    low, high = np.float64(values[0]), np.float64(values[m - 1])
-    scale, end = bucket_scale(low, high, m), np.uint64(m)
-    edges, ties = np.empty((len(x), 2), np.uint32), 0.0
-    for k in range(len(x)):
-        own, bound = x[k], abs(bounds[0 if shared else k])
-        # Rounding cannot change the test for a value that is farther than this from the window's edge.
-        doubt = 8 * epsilon * (abs(own) + np.float64(bound)) + underflow
-        for side in (-1, 1):
-            edge = np.float64(own) + side * np.float64(bound)
-            place = _below(values, table, low, high, scale, edge - doubt)
-            if values[place] <= edge + doubt:
-                last = _below(values, table, low, high, scale, np.nextafter(edge + doubt, np.inf))
-                alone = sizes[groups[0] + k if shared else groups[k]] == 1
-                settled, tie = _settle(values, own, bound, np.int64(place), np.int64(last), side, alone, epsilon)
-                place, ties = np.uint64(settled), ties + tie
-            edges[k, (side + 1) >> 1] = place
 
-    energy = lost = magnitude = 0.0
-    for k in range(len(x)):
-        group = np.uint64(groups[0] + k if shared else groups[k])
-        bound, first, last = bounds[0 if shared else k], edges[k, 0], edges[k, 1]
-        y, coarse, rest, square, square_rest = _limbs(x[k], anchors[group], shift, square_shift)
-        count = _between(prefix, 0, first, last, end, conflicting)
-        pull = count * coarse - _between(prefix, 1, first, last, end, conflicting)
-        pull += count * rest - _between(prefix, 2, first, last, end, conflicting)
-        squares = 0.0
+@routine
+def _look_up(
+    line: Any, groups: np.ndarray, first: np.ndarray, last: np.ndarray, shared: bool, outside: bool, rows: np.ndarray
+) -> None:
+    """Rows 0 to 4 get the sums of the prefix's columns over each window or outside it, 5 the anchors, 6 the weights."""
+    _, m, sizes, anchors, _, prefix, _, _, _, _ = line
+    for k in range(len(groups)):
+        a, b = first[k], last[k]
+        rows[0, k], rows[1, k], rows[2, k] = (
+            prefix[b, 0] - prefix[a, 0],
+            prefix[b, 1] - prefix[a, 1],
+            prefix[b, 2] - prefix[a, 2],
+        )
         if not shared:
-            squares = count * square - _between(prefix, 3, first, last, end, conflicting)
-            squares += count * square_rest - _between(prefix, 4, first, last, end, conflicting)
-        if count == 0 if conflicting else last - first == 1:
-            pull = squares = 0.0
-        links = count if conflicting else count - 1
-        degree[k], force[k] = links, pull
-        listeners = np.float64(sizes[group]) if shared else 1.0
-        moment, threshold = 2 * y * pull, links * (bound * bound)
-        energy, dropped = _two_sum(energy, listeners * (moment - squares - threshold))
-        lost += dropped
-        magnitude += listeners * (abs(moment) + abs(squares) + threshold)
-    out[0], out[1], out[2], out[3] = energy, lost, magnitude, ties
+            rows[3, k], rows[4, k] = prefix[b, 3] - prefix[a, 3], prefix[b, 4] - prefix[a, 4]
+    for column in range(prefix.shape[1] if outside else 0):
+        whole = prefix[m, column]
+        for k in range(len(groups)):
+            rows[column, k] = whole - rows[column, k]
+    anchor, one_stretch = anchors[0], anchors[0] == anchors[m - 1]
+    for k in range(len(groups)):
+        rows[5, k], rows[6, k] = anchor if one_stretch else anchors[groups[k]], sizes[groups[k]] if shared else 1
 
 
-@inline
-def _between(prefix: np.ndarray, column: int, first: Any, last: Any, end: Any, outside: bool) -> float:
-    inside = prefix[last, column] - prefix[first, column]
-    return prefix[end, column] - inside if outside else inside
+@routine
+def _finish(
+    line: Any,
+    x: np.ndarray,
+    bounds: np.ndarray,
+    first: np.ndarray,
+    last: np.ndarray,
+    shared: bool,
+    conflicting: bool,
+    flat: np.ndarray,
+    degree: np.ndarray,
+    force: np.ndarray,
+) -> None:
+    """From the looked-up rows to each listener's sums; rows 7 to 9 add up the energy, its rounding and its magnitude.
+
+    The rows come flattened: with a fixed stride the compiler sees that they do not overlap, and vectorises.
+    """
+    shift, square_shift = line[6], line[7]
+    for k in range(min(len(x), BATCH)):
+        y, coarse, rest, square, square_rest = _limbs(x[k], flat[5 * BATCH + k], shift, square_shift)
+        count = flat[k]
+        pull = (count * coarse - flat[BATCH + k]) + (count * rest - flat[2 * BATCH + k])
+        squares = (count * square - flat[3 * BATCH + k]) + (count * square_rest - flat[4 * BATCH + k])
+        at_rest = (conflicting & (count == 0)) | ((not conflicting) & (last[k] - first[k] == 1))
+        pull, squares = 0.0 if at_rest else pull, 0.0 if at_rest | shared else squares
+        links, listeners = count - (not conflicting), flat[6 * BATCH + k]
+        moment, threshold = 2 * y * pull, links * (bounds[k] * bounds[k])
+        flat[7 * BATCH + k], dropped = _two_sum(flat[7 * BATCH + k], listeners * (moment - squares - threshold))
+        flat[8 * BATCH + k] += dropped
+        flat[9 * BATCH + k] += listeners * (abs(moment) + abs(squares) + threshold)
+        flat[k], flat[BATCH + k] = links, pull
+    for k in range(len(x)):
+        degree[k], force[k] = flat[k], flat[BATCH + k]
 
 
-@jit
+@routine
 def add_totals(parts: np.ndarray, conflicting: bool, totals: np.ndarray) -> None:
     energy = lost = magnitude = ties = 0.0
     for chunk in range(len(parts)):
@@ -180,3 +243,9 @@ def add_totals(parts: np.ndarray, conflicting: bool, totals: np.ndarray) -> None
     if energy < 0 if conflicting else energy > 0:
         energy = 0.0
     totals[0], totals[1], totals[2], totals[3] = energy, energy, magnitude / 4, ties
+
+
+@inline
+def window_scratch(like: np.ndarray) -> Any:
+    flat = np.zeros(10 * BATCH)
+    return np.empty(BATCH, like.dtype), flat.reshape(10, BATCH), flat, np.empty((4, BATCH), np.uint32)
