@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchsdn import _checks, _owners
+from torchsdn import _checks, _owners, _validation
 from torchsdn._autograd import pair_energy
 from torchsdn._evaluator import as_runs, evaluate, pick, potential_values, transformed
 from torchsdn._point import Point
-from torchsdn.engines import blocks, probe
+from torchsdn.engines import blocks
 from torchsdn.engines.problem import LYAPUNOV, Engine, Problem, Sums
 from torchsdn.engines.select import ENGINES, select
+from torchsdn.engines.split import Ranks, Split
 from torchsdn.parts.duals import as_dual
 from torchsdn.parts.graph import Graph
-from torchsdn.parts.measurements import Distance, as_measurement
+from torchsdn.parts.measurements import as_measurement
 from torchsdn.parts.potentials import as_potential
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
@@ -45,6 +46,8 @@ class Lagrangian(nn.Module):
         graph: Limits and weights the pairs. ``None`` is every pair, with weight 1.
         transform: ``"log"`` or an increasing elementwise torch ``Transform`` p. L is then taken at p(x).
         engine: How the sums are computed. ``"auto"`` picks the fastest way that applies.
+        group: A torch.distributed process group to share the sums between. Every rank must build the same model and
+            make the same calls. ``model(z)`` is not shared.
     """
 
     def __init__(
@@ -57,9 +60,11 @@ class Lagrangian(nn.Module):
         *,
         transform: Any = None,
         engine: str = "auto",
+        group: Any = None,
     ) -> None:
         super().__init__()
         self._requested = _checks.choice("engine", engine, ["auto", *ENGINES])
+        self._ranks = None if group is None else Ranks(group)
         self._engine: Engine | None = None
         self._seen: _Seen | None = None
         self._graph: Graph | None = None
@@ -69,7 +74,7 @@ class Lagrangian(nn.Module):
         self._live: Tensor | None = None
         self._primed = False
 
-        state = _state("x0", _checks.floats("x0", x0))
+        state = _validation.state("x0", _checks.floats("x0", x0))
         if _owners.owner(state) is not None:
             raise ValueError("x0 is already the state of another Lagrangian; pass x0.detach() to start from a copy")
         if not isinstance(state, nn.Parameter):
@@ -81,32 +86,21 @@ class Lagrangian(nn.Module):
             # The other model keeps its own mu.
             self.dual = copy.deepcopy(self.dual)
         self._change = None if transform is None else Change(transform)
-        self._graph = _graph(graph)
+        self._graph = _validation.graph(graph)
         self.x = state
         try:
-            self._prepare()
+            self._allocate_dual()
+            _validation.check_model(self)
         except Exception:
             # A refused model must not keep an adopted parameter.
             self._parameters["x"] = None
             raise
 
-    def _prepare(self) -> None:
-        """Allocate a stored dual, and refuse parts that do not fit together."""
-        if self._change is not None:
-            self._change.check("x0", self.x)
-        if isinstance(self.measurement, Distance):
-            self.measurement._check_range(self.x.dtype)
-        problem = self._problem()
-        self._engine_for(problem)
+    def _allocate_dual(self) -> None:
         if isinstance(self.dual, Stored):
-            n = len(problem.rows)
-            pairs = (n, n) if problem.links is None else (problem.links.edges,)
+            problem = self._problem()
+            pairs = (len(problem.rows),) * 2 if problem.links is None else (problem.links.edges,)
             self.dual._allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
-        with torch.no_grad():
-            y = transformed(self, problem.like)
-            probe.check_parts(problem, y)
-            if self.potential is not None:
-                potential_values(self, problem, y, self.x.ndim)
 
     @property
     def engine(self) -> str:
@@ -120,9 +114,9 @@ class Lagrangian(nn.Module):
 
     @graph.setter
     def graph(self, graph: Graph | None) -> None:
-        before, self._graph = self._graph, _graph(graph)
+        before, self._graph = self._graph, _validation.graph(graph)
         try:
-            if isinstance(self.dual, Stored) and not _same_edges(before, graph):
+            if isinstance(self.dual, Stored) and not _validation.same_edges(before, graph):
                 raise ValueError(
                     f"{type(self.dual).__name__} stores a value for each edge, so a new graph may change the weights "
                     "but not the edges; build a new Lagrangian for other edges"
@@ -136,7 +130,7 @@ class Lagrangian(nn.Module):
 
     def forward(self, z: Tensor | None = None) -> Tensor:
         """L at the model's state, or at ``z``; summed over the runs of an ensemble."""
-        state, runs = (self.x, self._live) if z is None else (_state("z", z), None)
+        state, runs = (self.x, self._live) if z is None else (_validation.state("z", z), None)
         primed, self._primed = self._primed and z is None, False
         x = pick(as_runs(state), runs).contiguous()
         y = transformed(self, x)
@@ -189,6 +183,10 @@ class Lagrangian(nn.Module):
             if type(self._engine) is not kind:
                 self._engine = kind()
             problem.engine = self._engine
+            # Another tensor than the state may differ between ranks.
+            is_own = problem.like.data_ptr() == self.x.data_ptr()
+            if self._ranks and self._engine and is_own and (kind.shares_agents or len(problem.like) > 1):
+                problem.engine = Split(self._engine, self._ranks)
         assert problem.engine is not None
         return problem.engine
 
@@ -253,27 +251,3 @@ class Lagrangian(nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         _owners.register(self)
-
-
-def _state(name: str, state: Any) -> Tensor:
-    if not isinstance(state, Tensor) or not state.is_floating_point():
-        raise ValueError(f"{name} must be a floating tensor, got {_checks.brief(state)}")
-    if not 1 <= state.ndim <= 3 or not state.numel():
-        raise ValueError(
-            f"{name} has shape {tuple(state.shape)}, but must be (n,), (n, d) or (runs, n, d), and not empty"
-        )
-    return state
-
-
-def _graph(graph: Any) -> Graph | None:
-    if graph is not None and not isinstance(graph, Graph):
-        raise ValueError(
-            f"graph must be None or a Graph (see Graph.from_matrix and Graph.from_networkx), got {_checks.brief(graph)}"
-        )
-    return graph
-
-
-def _same_edges(first: Graph | None, second: Graph | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    return first.directed == second.directed and torch.equal(first.i, second.i) and torch.equal(first.j, second.j)

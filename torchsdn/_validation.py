@@ -1,0 +1,69 @@
+"""Refusing a Lagrangian whose parts do not fit together."""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsdn import _checks
+from torchsdn._evaluator import potential_values, transformed
+from torchsdn.engines import probe
+from torchsdn.engines.problem import Problem
+from torchsdn.engines.split import Split
+from torchsdn.parts.graph import Graph
+from torchsdn.parts.measurements import Distance
+from torchsdn.parts.stored import Stored
+
+
+@torch.no_grad()
+def check_model(model: Any) -> None:
+    if model._change is not None:
+        model._change.check("x0", model.x)
+    if isinstance(model.measurement, Distance):
+        model.measurement._check_range(model.x.dtype)
+    problem = model._problem()
+    model._engine_for(problem)
+    y = transformed(model, problem.like)
+    probe.check_parts(problem, y)
+    if model.potential is not None:
+        potential_values(model, problem, y, model.x.ndim)
+    if model._ranks is not None:
+        _check_sharing(model, problem)
+
+
+def _check_sharing(model: Any, problem: Problem) -> None:
+    ranks, links = model._ranks, [] if problem.links is None else [problem.links.j, problem.links.weight]
+    ranks.check_same([*model.parameters(), *model.buffers(), *(part for part in links if part is not None)])
+    if not isinstance(problem.engine, Split):
+        futile = f"the {model.engine} engine cannot share one run, so each of them does all the work"
+    elif isinstance(model.dual, Stored):
+        futile = "each of them holds and moves the whole stored dual, so only the forces are shared"
+    else:
+        return
+    if ranks.rank == 0 and ranks.count > 1:
+        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=5)
+
+
+def state(name: str, state: Any) -> Tensor:
+    if not isinstance(state, Tensor) or not state.is_floating_point():
+        raise ValueError(f"{name} must be a floating tensor, got {_checks.brief(state)}")
+    if not 1 <= state.ndim <= 3 or not state.numel():
+        raise ValueError(
+            f"{name} has shape {tuple(state.shape)}, but must be (n,), (n, d) or (runs, n, d), and not empty"
+        )
+    return state
+
+
+def graph(graph: Any) -> Graph | None:
+    if graph is not None and not isinstance(graph, Graph):
+        raise ValueError(
+            f"graph must be None or a Graph (see Graph.from_matrix and Graph.from_networkx), got {_checks.brief(graph)}"
+        )
+    return graph
+
+
+def same_edges(first: Graph | None, second: Graph | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.directed == second.directed and torch.equal(first.i, second.i) and torch.equal(first.j, second.j)
