@@ -9,27 +9,38 @@ from torchsdn.engines.blocks import blocks, measure
 from torchsdn.engines.dense import block_sums
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import ENERGY, Problem, Sums, leaves_of
-from torchsdn.parts.stored import Continuous
 from torchsdn.parts.transfer import Transfer
 
 
 def pair_energy(problem: Problem, y: Tensor, mu: Tensor | None, sums: Sums) -> Tensor:
     """The energy in ``sums``, added over the runs, in float64."""
-    learnable = _learnable(problem, y, mu) if torch.is_grad_enabled() else []
+    learnable = _learnable(problem, y) if torch.is_grad_enabled() else []
     return _PairEnergy.apply(problem, mu, sums, y, *learnable)
 
 
-def _learnable(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
+def _held(problem: Problem) -> list[Tensor]:
+    parts = problem.measurement, problem.dual
+    return [tensor for part in parts for tensor in (*part.parameters(), *part.buffers()) if tensor.requires_grad]
+
+
+def _is_built_in(problem: Problem) -> bool:
+    """Whether no function of the user's takes part, which could use tensors that the parts do not hold."""
+    dual = problem.dual
+    return problem.is_distance and type(dual) is not Transfer and getattr(dual, "q", None) is None
+
+
+def _learnable(problem: Problem, y: Tensor) -> list[Tensor]:
     """The tensors besides the state that the energy depends on and that need a gradient."""
-    measurement, dual = problem.measurement, problem.dual
-    holds_functions = type(dual) is Transfer or (isinstance(dual, Continuous) and dual.q is not None)
-    if problem.is_distance and not holds_functions:
-        held = [tensor for part in (measurement, dual) for tensor in (*part.parameters(), *part.buffers())]
-        return [tensor for tensor in held if tensor.requires_grad]
-    g = y.new_zeros(1)
-    if problem.leaves is None:
-        problem.note_graph(measure(problem, sample(problem, y.detach(), 1)), y)
-    found = [*(problem.leaves or ()), *leaves_of(dual.weight(g, g)), *measurement.parameters(), *dual.parameters()]
+    held = _held(problem)
+    if _is_built_in(problem) and len(held) <= 1:
+        return held
+    # One setting may be computed from another, and only the graph's leaves are sure to be counted once.
+    found = [leaf for tensor in held for leaf in ([tensor] if tensor.is_leaf else leaves_of(tensor))]
+    if not _is_built_in(problem):
+        if problem.leaves is None:
+            problem.note_graph(measure(problem, sample(problem, y.detach(), 1)), y)
+        g = y.new_zeros(1)
+        found += [*(problem.leaves or ()), *leaves_of(problem.dual.weight(g, g))]
     return list({id(tensor): tensor for tensor in found if tensor.requires_grad}.values())
 
 
@@ -66,7 +77,13 @@ def _slopes_by_block(
     if not learnable:
         return []
     with torch.enable_grad():
-        if problem.bounds is not None and len(learnable) == 1 and learnable[0] is problem.measurement.eps:
+        held = _held(problem)
+        if (
+            _is_built_in(problem)
+            and problem.bounds is not None
+            and len(held) == 1
+            and held[0] is problem.measurement.eps
+        ):
             # dψ/dg = λ under every dual, so the degree holds all that a bound's gradient needs.
             return _slopes(-(sums.degree * problem.bounds.square()).sum() / 4, learnable, keep_graph=False)
         slopes = [torch.zeros_like(tensor) for tensor in learnable]

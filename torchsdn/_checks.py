@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import sys
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -69,7 +70,12 @@ def floats(name: str, value: Any, *, least: float | None = None, infinite: bool 
 
 def _float_array(name: str, value: Any) -> np.ndarray:
     try:
-        array = np.asarray(value)
+        # A missing value of pandas becomes NaN, which is then named with its place.
+        array = (
+            value.to_numpy(na_value=np.nan)
+            if hasattr(value, "isna") and value.isna().any(axis=None)
+            else np.asarray(value)
+        )
         if value is None or array.dtype.kind not in "fiubO":
             raise TypeError
         if array.dtype.kind == "O" and not all(isinstance(item, numbers.Number) for item in array.flat):
@@ -77,7 +83,16 @@ def _float_array(name: str, value: Any) -> np.ndarray:
         keeps_dtype = array.dtype.kind == "f" and array.itemsize <= 8 and not isinstance(value, list | tuple)
         return np.array(array, dtype=f"f{array.itemsize}" if keeps_dtype else np.float64, order="C")
     except (TypeError, ValueError, RuntimeError):
+        if text := [column for column, dtype in _columns(value) if dtype.kind not in "fiub"]:
+            raise ValueError(
+                f"{name} has the column {text[0]!r}, which is not numeric; select the numeric columns"
+            ) from None
         raise ValueError(f"{name} must be a number or a rectangular array of numbers, got {brief(value)}") from None
+
+
+def _columns(value: Any) -> Any:
+    """The names and dtypes of a pandas DataFrame's columns."""
+    return value.dtypes.items() if hasattr(value, "columns") and hasattr(value.dtypes, "items") else ()
 
 
 def refuse(name: str, values: Tensor, wrong: Tensor, right: str) -> None:
@@ -90,6 +105,11 @@ def refuse(name: str, values: Tensor, wrong: Tensor, right: str) -> None:
 def broadcasts(shape: Collection[int], target: Collection[int]) -> bool:
     sizes = zip(reversed(tuple(shape)), reversed(tuple(target)), strict=False)
     return len(shape) <= len(target) and all(size in (1, wanted) for size, wanted in sizes)
+
+
+def watched() -> bool:
+    """Whether a person is likely to see the output, on a terminal or in a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
 def memory() -> float:

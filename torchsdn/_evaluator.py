@@ -11,6 +11,7 @@ from torchsdn.engines.dense import derivative, diagonal
 from torchsdn.engines.problem import Problem, Sums, total
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.potentials import Quadratic
+from torchsdn.parts.rounding import traced_size
 
 
 def as_runs(state: Tensor) -> Tensor:
@@ -37,7 +38,7 @@ def potential_values(model: Any, problem: Problem, y: Tensor, ndim: int, *, size
         return one_value_each(values, state.shape[:-1], "the potential f", "agent")
 
     state = y if ndim == 3 else y[0]
-    values = probe.traced_size(potential, state) if sizes else potential(state)
+    values = traced_size(potential, state) if sizes else potential(state)
     return pick(values.reshape(y.shape[:2]), problem.runs)
 
 

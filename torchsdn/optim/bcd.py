@@ -1,12 +1,13 @@
 """Block coordinate descent."""
 
+from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.engines.problem import uses_kernels
+from torchsdn.engines.problem import kernels, uses_kernels
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim._method import Method
 from torchsdn.optim._view import Move, Slot, View
@@ -69,18 +70,21 @@ def _self_weights(group: dict[str, Any], model: Lagrangian | None, like: Tensor)
     if weights is None and model is not None and model.graph is not None:
         weights = model.graph.self_weight
     if not isinstance(weights, Tensor):
-        return torch.full((1,), 1.0 if weights is None else weights, dtype=torch.float64, device=like.device)
+        return _same_for_all(1.0 if weights is None else weights, like.device)
     n = like.shape[1]
     if weights.shape not in ((), (1,), (n,)):
         raise ValueError(f"self_weight has shape {tuple(weights.shape)}, but {n} agents need a number or shape ({n},)")
     return weights.to(like.device, torch.float64).reshape(-1).contiguous()
 
 
+@lru_cache(maxsize=16)
+def _same_for_all(weight: float, device: torch.device) -> Tensor:
+    return torch.full((1,), weight, dtype=torch.float64, device=device)
+
+
 def _stepped(y: Tensor, force: Tensor, degree: Tensor, own: Tensor, rate: float) -> Tensor:
     if uses_kernels(y):
-        from torchsdn.optim._bcd_kernel import stepped
-
-        return stepped(y, force, degree, own, rate)
+        return kernels("torchsdn.optim._bcd_kernel").stepped(y, force, degree, own, rate)
     weight = (degree + own).unsqueeze(2)
     return torch.where((weight == 0) | weight.isinf(), y, (y - rate * force.double() / weight).to(y.dtype))
 

@@ -1,5 +1,6 @@
 """What measurements, potentials and duals share: numeric settings, and calls to the user's functions."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
@@ -39,13 +40,12 @@ def one_value_each(values: Any, shape: Sequence[int], function: str, each: str) 
     if not isinstance(values, Tensor):
         raise ValueError(f"{function} must return a torch tensor, got {_checks.brief(values)}")
     squeezed = values.squeeze(-1) if values.ndim == len(shape) + 1 else values
-    if values.ndim and (squeezed.ndim != len(shape) or squeezed.shape != tuple(shape)):
-        if _checks.broadcasts(squeezed.shape, shape) and not values.requires_grad and each == "pair":
-            return squeezed.expand(*shape)
+    if not values.ndim and math.prod(shape) > 1:
+        raise ValueError(f"{function} must return one value for each {each}, not their total; use .sum(-1), not .sum()")
+    # A function of one of the two states, or of the indices alone, may return less than the pairs' whole shape.
+    if not _checks.broadcasts(squeezed.shape, shape):
         raise ValueError(
             f"{function} must return one value for each {each}, in shape {tuple(shape)} or {(*shape, 1)}, but returned "
             f"shape {tuple(values.shape)}; the last axis of a state holds its coordinates, so sum over it with .sum(-1)"
         )
-    if not values.ndim and values.requires_grad:
-        raise ValueError(f"{function} must return one value for each {each}, not their total; use .sum(-1), not .sum()")
     return squeezed.expand(*shape)

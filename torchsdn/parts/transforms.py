@@ -28,7 +28,9 @@ class Change:
 
     def back(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
         """The state whose image is ``y``. An agent that stays does not pick up the round trip's rounding."""
-        return torch.where(y == old_y, old_x, self._transform.inv(y))
+        # Some inverses would silently fold a y outside the transform's range back into it.
+        x = self._transform.inv(y).where(self._transform.codomain.check(y), torch.nan)
+        return torch.where(y == old_y, old_x, x)
 
     def slope(self, x: Tensor) -> Tensor:
         with torch.enable_grad():

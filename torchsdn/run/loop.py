@@ -14,6 +14,7 @@ from torchsdn.engines.problem import LYAPUNOV, MAGNITUDE, NEAR_TIES, total
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.run import ledger, measures, stopping
 from torchsdn.run.arguments import memoryless, state_group, variant_list
+from torchsdn.run.callbacks import call_back
 from torchsdn.run.certificate import Examiner, Setting
 from torchsdn.run.recorder import Recorder
 from torchsdn.run.reference import as_reference
@@ -63,6 +64,7 @@ class Run:
             Setting(model, optimizer, self._group, closure is not None, self.reference, self.variants)
         )
 
+        model._seen, self._changed = None, False
         self.point = model._point(curvature=self._stepper.curvature)
         count = len(self.point.x)
         self.step, self.stop_requested, self.live = 0, False, np.arange(count)
@@ -89,6 +91,15 @@ class Run:
     def sync(self) -> None:
         self.model._write(self.point.x, self.point.mu, self.point.problem.runs)
 
+    def should_stop(self) -> bool:
+        """Whether a stop has been requested, in any process of a shared run."""
+        if self.model._ranks is None:
+            return self.stop_requested
+        # A signal may set the flag at any moment, so only the value that every rank has seen decides.
+        agreed = self.model._ranks.any(self.stop_requested, self.point.x)
+        self.stop_requested |= agreed
+        return agreed
+
     def advance(self) -> None:
         """Try one step. It counts for every run that does not end on it by converging, stalling or diverging."""
         old, live, lr = self.point, self.live, float(self._group["lr"])
@@ -97,7 +108,8 @@ class Run:
         noisy = self._add_noise(old, new, allowed) if self.variants else None
         rows = measures.measure(old, noisy or new, move.bracket, self._floors, self.stopping.relative)
         new, before = noisy or new, self._rows
-        self.near_ties[live] += before[:, NEAR_TIES] > 0
+        if np.count_nonzero(ties := before[:, NEAR_TIES]):
+            self.near_ties[live] += ties > 0
         if not (self._may_cycle and memoryless(self.optimizer, self._group)):
             self.stopping.forget()
         free = movers(self._steady, old.problem.like, old.problem.runs) if self._steady else None
@@ -106,7 +118,7 @@ class Run:
             ends[ends != stopping.DIVERGED] = stopping.RUNNING
 
         with np.errstate(all="ignore"):
-            rounding = self._last_place * (before[:, MAGNITUDE] + rows[:, MAGNITUDE] + rows[:, measures.SENSITIVITY])
+            rounding = self._last_place * (before[:, MAGNITUDE] + rows[:, MAGNITUDE])
             drop = before[:, LYAPUNOV] - rows[:, LYAPUNOV]
             entry = self._entry(new, rows)
             self.examiner.fill(entry, Step(old, new, move, rows, drop, rounding, lr), live)
@@ -141,8 +153,6 @@ class Run:
         if self._scheduler is not None:
             plateau = isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
             self._scheduler.step(*[float(entry[:, ledger.VALUE].sum())] * plateau)
-
-    _changed = False
 
     def _among(self, point: Point, chosen: np.ndarray) -> Point:
         """The point's chosen runs, given that the point holds the runs that were live before this step."""
@@ -179,24 +189,17 @@ class Run:
         self._put_back(new, ~undone)
         self._put_back(old, undone)
         shown = np.where(undone[:, None], self._rows, rows)[:, [LYAPUNOV, measures.FINGERPRINT]]
-        settings = model._graphs_assigned, float(self._group["lr"])
-        try:
-            with torch.enable_grad():
-                answer = callback(self.step + 1, model)
-        except KeyboardInterrupt:
-            answer = True
-        self.stop_requested |= isinstance(answer, bool | np.bool_ | Tensor) and bool(answer)
-        model._seen = None
+        answer = call_back(callback, self.step + 1, model, self._group)
+        self.stop_requested |= answer.stop
         new = model._point(old.problem.runs, curvature=self._stepper.curvature)
         rows = self._describe(new)
-        self._changed = settings != (model._graphs_assigned, float(self._group["lr"])) or not np.array_equal(
-            shown, rows[:, [LYAPUNOV, measures.FINGERPRINT]]
-        )
+        self._changed = answer.changed_rules or not np.array_equal(shown, rows[:, [LYAPUNOV, measures.FINGERPRINT]])
         if self._changed:
             kept = [ledger.VALUE, ledger.DEGREES, ledger.DISTANCE]
-            entry[undone] = entry[undone] * 0
+            entry[undone] = np.where(np.isnan(entry[undone]), np.nan, 0)
             entry[:, kept] = self._entry(new, rows)[:, kept]
-            ends = None if ends is None or not (ends == stopping.DIVERGED).any() else ends * (ends == stopping.DIVERGED)
+            lost = ~stopping.sound(rows) | (False if ends is None else ends == stopping.DIVERGED)
+            ends = lost * stopping.DIVERGED if lost.any() else None
         return new, rows, ends
 
     def _describe(self, point: Point) -> np.ndarray:

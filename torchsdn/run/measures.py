@@ -5,18 +5,17 @@ import torch
 from torch import Tensor
 
 from torchsdn._point import ROUNDING_ULPS, Point
-from torchsdn.engines.problem import total, uses_kernels
+from torchsdn.engines.problem import MAGNITUDE, kernels, total, uses_kernels
 
-# The first four columns are the new point's totals.
+# The first four columns are the new point's totals, with Σ |F|·|x| added to MAGNITUDE: rounding x moves L that much.
 MOVED = 4  # how many numbers moved by more than the tolerance
 BROKEN = 5  # how many are not finite
 SQUARED_STEP = 6
 BRACKETS = 7  # Σ ‖Δ_i‖²·(a·degree_i + b_i)
 NEGATIVE_BRACKETS = 8  # among the agents that moved
-SENSITIVITY = 9  # Σ |F|·|x| at both states
-DEGREES = 10
-FINGERPRINT = 11  # of the new state, to notice an exact repeat
-COLUMNS = 12
+DEGREES = 9
+FINGERPRINT = 10  # of the new state, to notice an exact repeat
+COLUMNS = 11
 
 # Odd constants with well-mixed bits, as signed 64-bit integers.
 POSITION_MIX, VALUE_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
@@ -26,17 +25,19 @@ def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor:
     """A number has moved if it changed by more than its run's ``floor`` plus ``relative`` times its size."""
     slope, constant = bracket or (0.0, floor.new_zeros(1))
     if uses_kernels(new.y):
-        from torchsdn.run.measures_kernel import measure as in_one_pass
-
-        rows = in_one_pass(old, new, slope, constant, floor, relative)
+        rows = kernels("torchsdn.run.measures_kernel").measure(old, new, slope, constant, floor, relative)
     else:
         rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy()
     if old.mu is not None and new.mu is not None:
-        # μ has the scale of a weight, whatever the state's is.
-        allowed = ROUNDING_ULPS * relative * (1 + new.mu) if relative else floor.view(-1, *[1] * (new.mu.ndim - 1))
+        allowed = dual_tolerance(new.mu, floor, relative)
         about_mu = [total((new.mu - old.mu).abs() > allowed), total(~new.mu.isfinite()), _fingerprint(new.mu)]
         rows[:, [MOVED, BROKEN, FINGERPRINT]] += torch.stack(about_mu, 1).cpu().numpy()
     return rows
+
+
+def dual_tolerance(mu: Tensor, floor: Tensor, relative: float) -> Tensor:
+    """How far a stored dual may change in a quiet step. Its rounding is that of a weight, whatever the state's scale."""
+    return ROUNDING_ULPS * relative * (1 + mu) if relative else floor.view(-1, *[1] * (mu.ndim - 1))
 
 
 def _in_torch(old: Point, new: Point, slope: float, constant: Tensor, floor: Tensor, relative: float) -> Tensor:
@@ -49,11 +50,12 @@ def _in_torch(old: Point, new: Point, slope: float, constant: Tensor, floor: Ten
         total(squared),
         total(squared * bracket),
         total(bracket < 0),
-        total((old.force.double() * old.scale).abs() + (new.force.double() * new.scale).abs()),
         total(new.degree),
         _fingerprint(new.y),
     ]
-    return torch.cat([new.totals, torch.stack(columns, 1)], 1)
+    rows = torch.cat([new.totals, torch.stack(columns, 1)], 1)
+    rows[:, MAGNITUDE] += total((new.force.double() * new.scale).abs())
+    return rows
 
 
 def _fingerprint(values: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from numba import prange
 from torch import Tensor
 
 from torchsdn._point import Point
-from torchsdn.engines.kernels.jit import Kernel, jit
+from torchsdn.engines.kernels.jit import Kernel, inline, routine
+from torchsdn.engines.problem import MAGNITUDE
 from torchsdn.run import measures
 from torchsdn.run.measures import POSITION_MIX, VALUE_MIX
 
@@ -16,18 +17,16 @@ _SUMS = measures.FINGERPRINT - measures.MOVED
 
 
 def measure(old: Point, new: Point, slope: float, constant: Tensor, floor: Tensor, relative: float) -> np.ndarray:
-    before, after = old.y.numpy(), new.y.numpy()
-    scales = (before, after) if new.scale is new.y else (old.scale.numpy(), new.scale.numpy())
+    after = new.y.numpy()
     rows = np.empty((len(after), measures.COLUMNS))
-    rows[:, : measures.MOVED] = new.totals.numpy()
     _measure.sized(after.size / 2)(
-        before,
+        old.y.numpy(),
         after,
-        *scales,
-        old.force.numpy(),
+        after if new.scale is new.y else new.scale.numpy(),
         new.force.numpy(),
         old.degree.numpy(),
         new.degree.numpy(),
+        new.totals.numpy(),
         slope,
         constant.numpy(),
         floor.numpy(),
@@ -37,13 +36,11 @@ def measure(old: Point, new: Point, slope: float, constant: Tensor, floor: Tenso
     return rows
 
 
-@partial(jit, fastmath={"reassoc"})
+@partial(routine, fastmath={"reassoc"})
 def _chunk(
     before: np.ndarray,
     after: np.ndarray,
-    old_scale: np.ndarray,
     new_scale: np.ndarray,
-    old_force: np.ndarray,
     new_force: np.ndarray,
     brackets: np.ndarray,
     degrees: np.ndarray,
@@ -64,25 +61,18 @@ def _chunk(
         negative += bracket < 0
         squared += step * step
         promised += step * step * bracket
-        sensitivity += abs(np.float64(old_force[k]) * old_scale[k]) + abs(np.float64(new_force[k]) * new_scale[k])
+        sensitivity += abs(np.float64(new_force[k]) * new_scale[k])
         mixed = np.float64(0.0 if y == 0 else y).view(np.int64) + (offset + k) * POSITION_MIX
         mixed = (mixed ^ (mixed >> 32)) * VALUE_MIX
         fingerprint += mixed ^ (mixed >> 29)
     for k in range(len(degrees)):
         links += degrees[k]
-    out[0], out[1], out[2], out[3], out[4], out[5], out[6] = (
-        moved,
-        broken,
-        squared,
-        promised,
-        negative,
-        sensitivity,
-        links,
-    )
+    out[0], out[1], out[2], out[3], out[4] = moved, broken, squared, promised, negative
+    out[5], out[6] = links, sensitivity
     return fingerprint
 
 
-@jit
+@inline
 def _brackets(degree: np.ndarray, slope: float, constant: np.ndarray, first: int, d: int) -> np.ndarray:
     """One for each coordinate."""
     brackets = np.empty(len(degree) * d)
@@ -101,12 +91,11 @@ def _brackets(degree: np.ndarray, slope: float, constant: np.ndarray, first: int
 def _measure(
     before: np.ndarray,
     after: np.ndarray,
-    old_scale: np.ndarray,
     new_scale: np.ndarray,
-    old_force: np.ndarray,
     new_force: np.ndarray,
     old_degree: np.ndarray,
     new_degree: np.ndarray,
+    totals: np.ndarray,
     slope: float,
     constant: np.ndarray,
     floor: np.ndarray,
@@ -115,16 +104,14 @@ def _measure(
 ) -> None:
     runs, n, d = after.shape
     chunks = (n + _CHUNK - 1) // _CHUNK
-    sums, fingerprints = np.empty((runs * chunks, _SUMS)), np.empty(runs * chunks, np.int64)
+    sums, fingerprints = np.empty((runs * chunks, _SUMS + 1)), np.empty(runs * chunks, np.int64)
     for task in prange(runs * chunks):
         run, first = np.int64(task) // chunks, np.int64(task) % chunks * _CHUNK
         last = min(n, first + _CHUNK)
         fingerprints[task] = _chunk(
             before[run, first:last].ravel(),
             after[run, first:last].ravel(),
-            old_scale[run, first:last].ravel(),
             new_scale[run, first:last].ravel(),
-            old_force[run, first:last].ravel(),
             new_force[run, first:last].ravel(),
             _brackets(old_degree[run, first:last], slope, constant, first, d),
             new_degree[run, first:last],
@@ -133,17 +120,18 @@ def _measure(
             first * d,
             sums[task],
         )
-    _gather(sums, fingerprints, chunks, rows)
+    _gather(totals, sums, fingerprints, chunks, rows)
 
 
-@jit
-def _gather(sums: np.ndarray, fingerprints: np.ndarray, chunks: int, rows: np.ndarray) -> None:
+@routine
+def _gather(totals: np.ndarray, sums: np.ndarray, fingerprints: np.ndarray, chunks: int, rows: np.ndarray) -> None:
     for run in range(len(rows)):
         fingerprint = 0
-        for column in range(_SUMS):
-            rows[run, measures.MOVED + column] = 0.0
+        for column in range(measures.COLUMNS):
+            rows[run, column] = totals[run, column] if column < measures.MOVED else 0.0
         for task in range(run * chunks, (run + 1) * chunks):
             fingerprint += fingerprints[task]
+            rows[run, MAGNITUDE] += sums[task, _SUMS]
             for column in range(_SUMS):
                 rows[run, measures.MOVED + column] += sums[task, column]
         rows[run, measures.FINGERPRINT] = fingerprint >> 12

@@ -1,7 +1,6 @@
 """Driving a run to its end."""
 
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -97,7 +96,7 @@ def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bo
         try:
             for observer in observers:
                 observer.start(run)
-            while len(run.live) and run.step < steps and not run.stop_requested:
+            while len(run.live) and run.step < steps and not run.should_stop():
                 taken = run.step
                 run.advance()
                 for observer in observers if run.step > taken else ():
@@ -136,8 +135,7 @@ def _stop_on_interrupt(run: Run) -> Iterator[None]:
 
 @contextmanager
 def _progress_bar(run: Run, steps: int, progress: bool | None) -> Iterator[Any]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if progress is None else progress):
+    if not (_checks.watched() if progress is None else progress):
         yield None
         return
     from tqdm.auto import tqdm

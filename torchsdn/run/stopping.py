@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsdn._point import ROUNDING_ULPS, Point
+from torchsdn.engines.blocks import pair_values
 from torchsdn.engines.problem import LYAPUNOV
 from torchsdn.optim._view import Move
 from torchsdn.run import measures
@@ -49,10 +50,10 @@ class Stopping:
         """
         self.full_rate = max(self.full_rate, lr)
         quiet = rows[:, measures.MOVED] == 0
-        sound = np.isfinite(rows[:, LYAPUNOV]) & (rows[:, measures.BROKEN] == 0)
+        finite = sound(rows)
         seen = self._fingerprints[: self._remembered]
         repeats = (seen if len(live) == seen.shape[1] else seen[:, live]) == rows[:, measures.FINGERPRINT]
-        if np.count_nonzero(sound > quiet) == len(live) and not np.count_nonzero(repeats):
+        if np.count_nonzero(finite > quiet) == len(live) and not np.count_nonzero(repeats):
             return None
 
         ends = np.zeros(len(live), np.int64)
@@ -68,7 +69,7 @@ class Stopping:
         # Quiet for a small step size or few movers, or going round among neighbouring floats: ask the force.
         if (doubtful := (quiet & (ends == RUNNING)) | cycling).any():
             ends[doubtful & self._at_rest(old, live, free)] = CONVERGED
-        ends[~sound] = DIVERGED
+        ends[~finite] = DIVERGED
         return ends if ends.any() else None
 
     def _at_rest(self, point: Point, live: np.ndarray, free: Tensor | None) -> np.ndarray:
@@ -76,7 +77,13 @@ class Stopping:
         floors = self.floors[live.tolist()][:, None, None]
         allowed = ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
         resting = pull <= allowed
-        return (resting if free is None else resting | ~free).flatten(1).all(1).cpu().numpy()
+        at_rest = (resting if free is None else resting | ~free).flatten(1).all(1)
+        if point.mu is not None:
+            dual: Any = point.problem.dual
+            drift = self.full_rate * dual._drift(pair_values(point.problem, point.y), point.mu)
+            change = ((point.mu + drift).clamp(0, dual.bound) - point.mu).abs().flatten(1)
+            at_rest &= (change <= measures.dual_tolerance(point.mu, floors, self.relative).flatten(1)).all(1)
+        return at_rest.cpu().numpy()
 
     def state_dict(self) -> dict[str, Any]:
         return {
@@ -93,6 +100,11 @@ class Stopping:
         self.full_rate, self._remembered = state["full_rate"], state["remembered"]
         self.periods = state["periods"].numpy().copy()
         self._fingerprints[: self._remembered] = state["fingerprints"].numpy()
+
+
+def sound(rows: np.ndarray) -> np.ndarray:
+    """For each run, whether its state and value are finite."""
+    return np.isfinite(rows[:, LYAPUNOV]) > rows[:, measures.BROKEN]
 
 
 def _typical_gap(y: Tensor) -> Tensor:

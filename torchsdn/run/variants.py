@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -78,10 +79,14 @@ class Stubborn(Variant):
         self.fraction = None if fraction is None else _checks.number("the stubborn fraction", fraction, least=0)
         if self.fraction is not None and self.fraction > 1:
             raise ValueError(f"the stubborn fraction must be between 0 and 1, got {fraction}")
-        self.agents = None if agents is None else _indices(agents)
+        self.agents, self._mask_length = (None, None) if agents is None else _indices(agents)
         self.mask: Tensor | None = None
 
     def _check(self, n: int) -> None:
+        if self._mask_length not in (None, n):
+            raise ValueError(
+                f"the stubborn mask has {self._mask_length} entries, but must have one for each of {n} agents"
+            )
         if self.agents is not None:
             _checks.refuse("agents", self.agents, self.agents >= n, f"an agent's number, from 0 to {n - 1}")
 
@@ -128,12 +133,13 @@ class Asynchronous(Variant):
         self._next = state["next"]
 
 
-def _indices(agents: Any) -> Tensor:
+def _indices(agents: Any) -> tuple[Tensor, int | None]:
+    """The agents' numbers, and the length of the mask if they came as one."""
     numbers = _checks.floats("agents", agents, least=0).cpu().reshape(-1)
-    if torch.as_tensor(agents, device="cpu").dtype == torch.bool:
-        return numbers.nonzero().flatten()
+    if np.asarray(agents.cpu() if isinstance(agents, Tensor) else agents).dtype == bool:
+        return numbers.nonzero().flatten(), len(numbers)
     _checks.refuse("agents", numbers, numbers != numbers.round(), "an agent's number")
-    return numbers.long()
+    return numbers.long(), None
 
 
 def movers(variants: list[Variant], like: Tensor, runs: Tensor | None) -> Tensor | None:
