@@ -16,12 +16,19 @@ from torchsdn.parts.duals import Dual
 from torchsdn.parts.measurements import FunctionMeasurement, Measurement
 from torchsdn.parts.transfer import Transfer
 
-# The compiled loop adds plainly, which is accurate only for a few terms in each lane.
-_TILE = 128
+# Agents come in square tiles, which the compiled loop adds down their columns. It adds plainly, which is accurate
+# for a few terms only, and adding across a vector is slow.
+_SIDE = 16
 # Bounds the memory, should the compiler store a value for each pair.
 _BLOCK_NUMBERS = 2**21
-# Otherwise a loop that was compiled for a small model would stay on one thread for a large one.
-_OPTIONS: dict[str, Any] = {"cpp.dynamic_threads": True}
+_OPTIONS: dict[str, Any] = {
+    # Otherwise a loop that was compiled for a small model would stay on one thread for a large one.
+    "cpp.dynamic_threads": True,
+    # Keep g in registers, although several sums use it.
+    "realize_opcount_threshold": 300,
+    "realize_reads_threshold": 64,
+    "realize_acc_reads_threshold": 64,
+}
 # The kinds of g that could not be compiled. None stands for all of them.
 _failed: set[Any] = set()
 
@@ -88,7 +95,7 @@ def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: 
 def _fused_sums(problem: Problem, x: Tensor, curvature: bool, compiled: Callable[..., Tensor]) -> Sums:
     (runs, n, d), rows = x.shape, problem.rows
     # An axis of length 1 would be compiled apart, so there are always two tiles and two rows.
-    slots = torch.arange(max(2, -(-n // _TILE)) * _TILE, device=x.device).view(-1, _TILE)
+    slots = torch.arange(max(2, -(-n // _SIDE**2)) * _SIDE**2, device=x.device).view(-1, _SIDE, _SIDE)
     j, present = _any_size(slots % n, 0), _any_size((slots < n).to(x), 0)
     sums = x.new_empty((runs, len(rows), 3 + d * (1 + curvature)), dtype=torch.float64)
     height = max(2, _BLOCK_NUMBERS // (slots.numel() * d))
@@ -97,7 +104,7 @@ def _fused_sums(problem: Problem, x: Tensor, curvature: bool, compiled: Callable
         for place, i in _row_blocks(rows, height, x.device):
             own = _any_size(x[some].index_select(1, i), 0, 1)
             tiles = compiled(problem.measurement, problem.dual, own, others, _any_size(i, 0), j, present, curvature)
-            whole = torch.stack([values.sum(2, dtype=torch.float64) for values in tiles], 2)
+            whole = torch.stack([values.flatten(2).sum(2, dtype=torch.float64) for values in tiles], 2)
             sums[some, place] = whole[:, : place.stop - place.start]
     energy, size = total(sums[:, :, 0]) / 2, total(sums[:, :, 1]) / 2
     degree, force, bend = (part.to(x.dtype).contiguous() for part in sums[:, :, 2:].split([1, d, d * curvature], 2))
@@ -122,9 +129,9 @@ def _tile_sums(
     present: Tensor,
     curvature: bool,
 ) -> list[Tensor]:
-    """The energy, its size, the degree, and each coordinate of the force and curvature, in shape (runs, rows, tiles)."""
-    xi, xj = torch.broadcast_tensors(own[:, :, None, None], others.permute(0, 2, 3, 1).unsqueeze(1))
-    i = i[:, None, None]
+    """Energy, magnitude, degree, and each coordinate of the force and curvature, for each column of a tile."""
+    xi, xj = torch.broadcast_tensors(own[:, :, None, None, None], others.movedim(1, -1).unsqueeze(1))
+    i = i[:, None, None, None]
     g, slope, bend = _derivatives(measurement, xi, xj, i, j, curvature)
     strength = torch.where(i == j, 0, present)
     block = Block(slice(None), range(0), i, j, xi, xj, strength)
@@ -137,7 +144,7 @@ def _tile_sums(
         *pairs.pull.unbind(-1),
         *(() if pairs.bend is None else pairs.bend.unbind(-1)),
     ]
-    return [values.sum(-1) for values in columns]
+    return [values.sum(-2) for values in columns]
 
 
 def _derivatives(

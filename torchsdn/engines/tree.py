@@ -45,7 +45,7 @@ class _Cells(NamedTuple):
 
     low: Tensor
     high: Tensor
-    count: Tensor
+    members: Tensor
     mean: Tensor
     rest: Tensor  # what rounding took from the mean
     scatter: Tensor  # Σ ‖x − mean‖²
@@ -65,18 +65,18 @@ def _leaves(x: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _levels(points: Tensor, real: Tensor) -> list[_Cells]:
-    count, origin, copies = real.sum(1).double(), points[:, 0].double(), ~real.unsqueeze(2)
+    members, origin, copies = real.sum(1).double(), points[:, 0].double(), ~real.unsqueeze(2)
     offsets = (points - origin.unsqueeze(1)).masked_fill(copies, 0)
-    shift = offsets.sum(1) / count.clamp(min=1).unsqueeze(1)
+    shift = offsets.sum(1) / members.clamp(min=1).unsqueeze(1)
     scatter = squared_norm((offsets - shift.unsqueeze(1)).masked_fill(copies, 0)).sum(1)
-    levels = [_Cells(points.amin(1), points.amax(1), count, *two_sum(origin, shift), scatter)]
-    while len(levels[0].count) > 1:
+    levels = [_Cells(points.amin(1), points.amax(1), members, *two_sum(origin, shift), scatter)]
+    while len(levels[0].members) > 1:
         left, right = (_Cells(*(values[side::2] for values in levels[0])) for side in (0, 1))
-        count, gap = left.count + right.count, (right.mean - left.mean) + (right.rest - left.rest)
-        share = right.count / count.clamp(min=1)
+        members, gap = left.members + right.members, (right.mean - left.mean) + (right.rest - left.rest)
+        share = right.members / members.clamp(min=1)
         mean = two_sum(left.mean, left.rest + gap * share.unsqueeze(1))
-        scatter = squared_norm(gap) * left.count * share + (left.scatter + right.scatter)
-        levels.insert(0, _Cells(left.low.minimum(right.low), left.high.maximum(right.high), count, *mean, scatter))
+        scatter = squared_norm(gap) * left.members * share + (left.scatter + right.scatter)
+        levels.insert(0, _Cells(left.low.minimum(right.low), left.high.maximum(right.high), members, *mean, scatter))
     return levels
 
 
@@ -121,17 +121,17 @@ class _Walk:
     def _settle(self, cells: _Cells, i: Tensor, cell: Tensor) -> Tensor:
         """Add the cells whose sums will do, and mark those that must be opened."""
         own, reach, margin = _take(i, self.own, self.reach, self.margin)
-        low, high, count = _take(cell, cells.low, cells.high, cells.count)
+        low, high, members = _take(cell, cells.low, cells.high, cells.members)
         above, below = own - low, high - own
         near, far = squared_norm(above.minimum(below).clamp(max=0)), squared_norm(above.maximum(below))
         clear = (reach - far >= margin) | ((near > reach) & (near - reach >= margin))
         settled = clear | (near == far)
-        self.ties += (count * (settled & ~clear)).sum()
+        self.ties += (members * (settled & ~clear)).sum()
         linked = (settled & ((far <= reach) ^ self.conflicting)).nonzero().squeeze(1)
-        i, cell, own, count = _take(linked, i, cell, own, count)
+        i, cell, own, members = _take(linked, i, cell, own, members)
         mean, rest, scatter = _take(cell, cells.mean, cells.rest, cells.scatter)
         gap = (own - mean) - rest
-        self._add(i, count, count.unsqueeze(1) * gap, count * squared_norm(gap) + scatter)
+        self._add(i, members, members.unsqueeze(1) * gap, members * squared_norm(gap) + scatter)
         return ~settled
 
     def _visit(self, i: Tensor, leaf: Tensor) -> None:

@@ -146,7 +146,7 @@ def _partition(keys: np.ndarray, order: np.ndarray, pivot: float, equal_too: boo
         keys[k], order[k] = keys[cut], order[cut]
         keys[cut], order[cut] = key, index
         cut += np.uint64(key <= pivot if equal_too else key < pivot)
-    return np.int64(cut)
+    return int(np.int64(cut))
 
 
 @routine

@@ -7,12 +7,22 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 # LLVM cuts a vector into as many registers as the processor needs.
 LANES = 16
+
+# Callers leave out an intrinsic's first argument, which a type checker cannot know.
+intrinsic: Callable[..., Any] = extending.intrinsic
+
+
+def zeros(*shape: int, dtype: torch.dtype = torch.float64) -> Any:
+    """A NumPy array that starts on a cache line, as torch's memory does, so that no vector straddles two."""
+    return torch.zeros(shape, dtype=dtype, device="cpu").numpy()
 
 
 class Lanes(types.Type):
@@ -179,3 +189,18 @@ def store(typing: Any, array: Any, index: Any, a: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, index, a), lower
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, row: Any, column: Any) -> Any:
+    """Start to load ``array[row, column]`` into the cache."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        address = builder.bitcast(_address(context, builder, signature, values, 2), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, to be kept, as data.
+        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])
+        return context.get_dummy_value()
+
+    return types.none(array, row, column), lower

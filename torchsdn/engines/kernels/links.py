@@ -10,6 +10,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
+from torchsdn.engines.kernels import lanes
 from torchsdn.engines.kernels.jit import Kernel, routine
 from torchsdn.engines.kernels.lanes import LANES, absolute, double, like, load, store, where
 from torchsdn.engines.kernels.rules import CONFLICTING, rule_of, tie_margin, weigh
@@ -32,9 +33,9 @@ def sums(problem: Problem, x: Tensor) -> Sums:
     workers = torch.get_num_threads()
     # The spare rows keep the threads' scratch on separate cache lines.
     scratch = (
-        np.empty((workers, _STATES + 2 * d + 1, _BATCH), states.dtype),
+        lanes.zeros(workers, _STATES + 2 * d + 1, _BATCH, dtype=x.dtype),
         np.empty((workers, d + 2, min(_ROWS, len(rows)))),
-        np.zeros((workers, 12, LANES)),
+        lanes.zeros(workers, 12, LANES),
     )
     graph = (
         links.starts[rows.start : rows.stop + 1],
@@ -79,7 +80,7 @@ def _listen(
                 stop = min(start + _BATCH, starts[b])
                 _gather(x[run], i[start:stop], j[start:stop], strengths[start:stop], own_bounds, batch)
                 _weigh(batch, stop - start, x.shape[2], rule, beta, epsilon, tallies[worker])
-                _scatter(batch, i[start:stop], first_row + a, x.shape[2], own_sums)
+                _scatter(batch, i[start:stop], first_row + a, own_sums, x[run], j[stop:])
             _finish(own_sums, degree[run, a:b], force[run, a:b])
             close(tallies[worker], parts[run], chunk)
     add_up(parts, totals)
@@ -141,14 +142,19 @@ def _weigh(batch: np.ndarray, links: int, d: int, rule: int, beta: float, epsilo
 
 
 @routine
-def _scatter(batch: np.ndarray, i: np.ndarray, first_row: int, d: int, sums: np.ndarray) -> None:
+def _scatter(
+    batch: np.ndarray, i: np.ndarray, first_row: int, sums: np.ndarray, x: np.ndarray, coming: np.ndarray
+) -> None:
+    """Add the batch to its rows, and meanwhile send for the states that the next batch will need."""
     weights, first = batch[_WEIGHT], np.uint64(first_row)
     degree, force, gaps = sums[0], sums[1], batch[_STATES]
     for k in range(len(i)):
+        if k < len(coming):
+            lanes.prefetch(x, coming[k], 0)
         row, weight = i[k] - first, np.float64(weights[k])
         degree[row] += weight
         force[row] += weight * gaps[k]
-    for axis in range(1, d):
+    for axis in range(1, x.shape[1]):
         force, gaps = sums[1 + axis], batch[_STATES + 2 * axis]
         for k in range(len(i)):
             force[i[k] - first] += np.float64(weights[k]) * gaps[k]

@@ -10,7 +10,7 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from torchsdn.engines.kernels import cells
+from torchsdn.engines.kernels import cells, lanes
 from torchsdn.engines.kernels.jit import Kernel, routine
 from torchsdn.engines.kernels.lanes import LANES, absolute, double, larger, like, load, some, spread, store, where
 from torchsdn.engines.kernels.pairs import DEGREE, FORCE, SQUARES, TILE, count, visit_sharp, visit_smooth
@@ -34,7 +34,7 @@ def sums(problem: Problem, x: Tensor, tree: bool) -> Sums:
     parts, totals = np.empty((runs, 3, -(-len(rows) // LANES))), np.empty((runs, 4))
     workers = torch.get_num_threads()
     # The spare rows keep the threads' scratch on separate cache lines.
-    scratch = np.empty((workers, d + TILE + 8, LANES), states.dtype), np.zeros((workers, 2 * (FORCE + d) + 8, LANES))
+    scratch = lanes.zeros(workers, d + TILE + 8, LANES, dtype=x.dtype), lanes.zeros(workers, 2 * (FORCE + d) + 8, LANES)
     listeners = places, rows.start, bounds.detach().numpy(), finite
     settings = *rule_of(problem), torch.finfo(x.dtype).eps
     _listen.sized(force.size * n / 4)(*forest, *listeners, *settings, *scratch, degree, force, parts, totals)

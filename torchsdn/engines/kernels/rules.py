@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
+from torchsdn.engines.dense import FUSED_DUALS
 from torchsdn.engines.kernels import lanes
 from torchsdn.engines.kernels.jit import inline
 from torchsdn.engines.kernels.lanes import absolute, double, larger, like, multiply_add, where
-from torchsdn.engines.dense import FUSED_DUALS
 from torchsdn.engines.problem import Problem
 from torchsdn.parts import measurements
 from torchsdn.parts.transfer import Steep
