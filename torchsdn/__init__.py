@@ -5,6 +5,11 @@ function. The names exported here, in ``torchsdn.optim`` and in ``torchsdn.exact
 """
 
 from torchsdn import exact, optim
+from torchsdn.analysis.fit import fit
+from torchsdn.analysis.fit_result import FitResult
+from torchsdn.analysis.phase import phase_diagram
+from torchsdn.analysis.phase_result import PhaseDiagram
+from torchsdn.analysis.search import SearchResult, find_counterexample
 from torchsdn.io.states import read_states
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Aligned, Conflicting, Fixed
@@ -28,19 +33,25 @@ __all__ = [
     "Conflicting",
     "Continuous",
     "Distance",
+    "FitResult",
     "Fixed",
     "Graph",
     "Lagrangian",
     "Measurement",
     "Noise",
+    "PhaseDiagram",
     "Potential",
     "Product",
     "Quadratic",
     "Result",
+    "SearchResult",
     "Stubborn",
     "Transfer",
     "exact",
+    "find_counterexample",
+    "fit",
     "optim",
+    "phase_diagram",
     "read_states",
     "simulate",
 ]

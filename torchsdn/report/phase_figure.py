@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from torchsdn.analysis.phase_result import MEASURES, PhaseDiagram
+from torchsdn.report.canvas import new_figure
 
 _TITLES = dict(
     zip(
@@ -48,7 +49,7 @@ def _wide(values: np.ndarray) -> bool:
 
 
 def _curves(diagram: PhaseDiagram) -> Figure:
-    figure = Figure(figsize=(12, 6.5), layout="constrained")
+    figure = new_figure(12, 6.5, None)
     panels = list(figure.subplots(2, 3, sharex=True).flat)
     ((name, values),) = diagram.axes.items()
     x, frozen = np.sort(values), _arrays(diagram, "frozen")[0]
@@ -93,7 +94,7 @@ def _edges(values: list[float]) -> np.ndarray:
 
 
 def _maps(diagram: PhaseDiagram) -> Figure:
-    figure = Figure(figsize=(16, 6), layout="constrained")
+    figure = new_figure(16, 6, None)
     panels = figure.subplots(2, len(MEASURES), sharex=True, sharey=True)
     (across, x), (up, y) = ((name, _edges(values)) for name, values in diagram.axes.items())
     frozen = _arrays(diagram, "frozen")[0]
