@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsdn._point import ROUNDING_ULPS
 from torchsdn.optim._view import Move, Slot, View, for_each_run
 
 # From a slot and its step size: the new y, and the terms of the promised drop.
@@ -12,6 +13,8 @@ Trial = Callable[[Slot, Tensor | float], tuple[Tensor, Tensor]]
 
 # Enough to take any float64 to zero.
 _MOST_HALVINGS = 2200
+# The share of the rounding allowance that is one unit in the last place.
+_NOISE = 1 / ROUNDING_ULPS
 
 
 def step(view: View, trial: Trial) -> Move:
@@ -36,13 +39,16 @@ def _search(view: View, trial: Trial) -> Move:
         sums = view.total(terms)
         return sums if len(sums) == len(value) else sums.sum(0, keepdim=True)
 
-    def attempt(share: Tensor) -> tuple[list[Tensor], Tensor, Tensor]:
+    def attempt(share: Tensor) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
+        """The trial, its promise, what it gains to first order, and whether it moves by more than rounding."""
         ys, promises = zip(*(_try(slot, trial, share) for slot in view.slots), strict=True)
+        falls = [(slot, slot.y - y) for slot, y in zip(view.slots, ys, strict=True)]
         visible = [
-            ~((y - slot.y).abs() <= torch.finfo(y.dtype).eps * (slot.point.scale if slot.point else slot.y).abs())
-            for slot, y in zip(view.slots, ys, strict=True)
+            ~(fall.abs() <= torch.finfo(fall.dtype).eps * (slot.point.scale if slot.point else slot.y).abs())
+            for slot, fall in falls
         ]
-        return list(ys), total(list(promises)), total(visible) > 0
+        gains = [slot.force * fall for slot, fall in falls]
+        return list(ys), total(list(promises)), total(gains), total(visible) > 0
 
     def states(ys: list[Tensor], chosen: Tensor) -> list[Tensor]:
         return [
@@ -51,14 +57,16 @@ def _search(view: View, trial: Trial) -> Move:
         ]
 
     share = torch.ones_like(value)
-    ys, promised, visible = attempt(share)
+    ys, promised, gain, visible = attempt(share)
     little_promised = promised <= rounding
     # A promise below rounding may still bring a drop above it, so only a flat slope ends the search before it starts.
-    slope = total([slot.force * (slot.y - y) for slot, y in zip(view.slots, ys, strict=True)])
-    searching, accepted, reached = ~(slope <= rounding), torch.zeros_like(visible), None
+    searching, accepted, reached = ~(gain <= rounding), torch.zeros_like(visible), None
     broken = ~total([slot.force for slot in view.slots]).isfinite()
+    # The most that a parabola through any trial could gain. NaN until a trial has told.
+    attainable = torch.full_like(value, torch.nan)
     for _ in range(_MOST_HALVINGS):
-        searching &= visible & ~broken
+        # A coordinate at zero never rounds, so the gain is asked too: any drop of such a trial is noise.
+        searching &= visible & ~broken & ~(gain <= _NOISE * rounding)
         if not searching.any():
             break
         usable = searching & total(ys).isfinite()
@@ -67,14 +75,17 @@ def _search(view: View, trial: Trial) -> Move:
             drop = value - reached.value()[0]
             accepted |= usable & drop.isfinite() & (drop >= promised) & (drop > 0)
             searching &= ~accepted
+            attainable = torch.where(usable & drop.isfinite(), attainable.fmax(gain**2 / (gain - drop) / 4), attainable)
         share = torch.where(searching, share / 2, share)
-        ys, promised, visible = attempt(share)
+        ys, promised, gain, visible = attempt(share)
+    # At a smooth minimum a step that is far too long still promises more than rounding. On a kink the parabolas do too.
+    exhausted = little_promised | (attainable <= rounding)
     return Move(
         states(ys, accepted | broken),
         rate=share * float(view.slots[0].group["lr"]),
         promised=torch.where(accepted, promised, 0),
-        settled=~accepted & ~broken & little_promised,
-        stalled=~accepted & ~broken & ~little_promised,
+        settled=~accepted & ~broken & exhausted,
+        stalled=~accepted & ~broken & ~exhausted,
         reached=reached if accepted.all() else None,
     )
 

@@ -9,7 +9,8 @@ from torchsdn import _checks
 from torchsdn.engines.dense import derivative
 from torchsdn.parts.quadrature import integrate
 
-_MOST_ITERATIONS = 300
+# Enough for bisection to cross the whole range of a float64.
+_MOST_ITERATIONS = 2200
 
 
 def entropy(x: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,25 +10,32 @@ from torch import Tensor
 _NODES = 7
 _OCTAVES = 64
 _MOST_PANELS = 4096
+# Lopsided, since a symmetric rule is exact for any sigmoid in the middle of a panel, however steep.
+_CUTS = (0.23, 0.46, 0.71)
 
 
 @cache
-def _lobatto() -> list[tuple[float, float]]:
+def _lobatto() -> tuple[list[float], list[float]]:
     """Nodes and weights on [0, 1]. The rule includes both ends, so a jump cannot hide beside one."""
     legendre = np.polynomial.Legendre.basis(_NODES - 1)
     nodes = np.concatenate(([-1.0], legendre.deriv().roots(), [1.0]))
     weights = 1 / legendre(nodes) ** 2
-    return list(zip(((nodes + 1) / 2).tolist(), (weights / weights.sum()).tolist(), strict=True))
+    return ((nodes + 1) / 2).tolist(), (weights / weights.sum()).tolist()
 
 
-def integrate(function: Callable[[Tensor], Tensor], start: Tensor, stop: Tensor, panels: int = 1) -> Tensor:
-    """The integral from each ``start`` to its ``stop``, over equal panels."""
-    width = (stop - start) / panels
-    total = torch.zeros_like(width)
-    for panel in range(panels):
-        for node, weight in _lobatto():
-            total = total + weight * function(start + (panel + node) * width)
-    return total * width
+def integrate(function: Callable[[Tensor], Tensor], start: Tensor, stop: Tensor) -> Tensor:
+    """The integral from each ``start`` to its ``stop``. ``function`` gets the nodes on a new first axis."""
+    width = stop - start
+    nodes, weights = width.new_tensor(_lobatto()).view(2, -1, *[1] * width.ndim)
+    return (weights * function(start + nodes * width)).sum(0) * width
+
+
+def refined(function: Callable[[Tensor], Tensor], start: Tensor, stop: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The integral over a few pieces, how far the plain rule is from it, and the cuts between the pieces."""
+    cuts = start + start.new_tensor(_CUTS).view(-1, *[1] * start.ndim) * (stop - start)
+    pieces = integrate(function, torch.cat([start[None], cuts, start[None]]), torch.cat([cuts, stop[None], stop[None]]))
+    fine = pieces[:-1].sum(0)
+    return fine, (fine - pieces[-1]).abs(), cuts
 
 
 def antiderivative(function: Callable[[Tensor], Tensor], g: Tensor) -> tuple[Tensor, Tensor]:
@@ -57,15 +64,14 @@ def _from_zero(function: Callable[[Tensor], Tensor], reach: Tensor) -> tuple[Ten
 
 
 def _panels(function: Callable[[Tensor], Tensor], top: Tensor) -> tuple[Tensor, Tensor]:
-    """Start from octaves, since the function's scale is unknown, and halve each panel until halving changes nothing."""
+    """Start from octaves, since the function's scale is unknown, and cut each panel until cutting changes nothing."""
     octaves = torch.logspace(-_OCTAVES, 0, _OCTAVES + 1, base=2.0, dtype=top.dtype, device=top.device)
     edges = torch.cat([top.new_zeros(1), top * octaves]).unique()
     while True:
         start, stop = edges[:-1], edges[1:]
-        middle = (start + stop) / 2
-        halves = integrate(function, torch.stack([start, middle]), torch.stack([middle, stop])).sum(0)
-        errors = (halves - integrate(function, start, stop)).abs()
-        rough = (errors > 2 * torch.finfo(top.dtype).eps * halves.abs().cumsum(0)) & (start < middle) & (middle < stop)
-        if len(edges) > _MOST_PANELS or not rough.any():
+        values, errors, cuts = refined(function, start, stop)
+        rough = errors > 4 * torch.finfo(top.dtype).eps * values.abs().cumsum(0)
+        finer = torch.cat([edges, cuts[:, rough].flatten()]).unique()
+        if len(edges) > _MOST_PANELS or len(finer) == len(edges):
             return edges, errors
-        edges = torch.cat([edges, middle[rough]]).sort().values
+        edges = finer

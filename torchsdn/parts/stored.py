@@ -81,10 +81,12 @@ class Continuous(Stored):
 
     def _check_on(self, g: Tensor) -> None:
         mu = torch.linspace(0, min(self.bound, 1e3), 33, dtype=g.dtype, device=g.device)
-        strength = self._strength(mu).detach()
+        strength = self._strength(mu)
+        if not isinstance(strength, Tensor) or strength.shape != mu.shape:
+            raise ValueError(f"q must return a tensor in the shape of mu, got {_checks.brief(strength)}")
         if not strength[0].abs() <= torch.finfo(g.dtype).eps:
             raise ValueError(f"q(0) must be 0, got {strength[0]:g}")
-        if (wrong := ~(strength.diff() >= 0)).any():
+        if (wrong := ~(strength[1:] >= strength[:-1])).any():
             raise ValueError(f"q must be increasing on [0, bound], but falls after mu = {mu[:-1][wrong][0]:g}")
 
 
@@ -110,4 +112,6 @@ class Augmented(Stored):
         return weight * g - (weight - mu).square() / (2 * self._rho(g))
 
     def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
-        return (self.weight(g, mu) - mu) / self._rho(g)
+        # This is (λ − μ)/rho, without the cancellation in λ − μ.
+        rho = self._rho(g)
+        return g.clamp(-mu / rho, (self.bound - mu) / rho)

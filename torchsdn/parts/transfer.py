@@ -10,8 +10,12 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.quadrature import antiderivative
+from torchsdn.parts.rounding import traced_size
 
 Elementwise = Callable[[Tensor], Tensor]
+
+# Enough to tell a slip in a formula from the error of either side.
+_INTEGRAL_TOLERANCE = 1e-3
 
 
 class Transfer(Dual):
@@ -56,17 +60,18 @@ class Transfer(Dual):
     def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
         if self.integral is None:
             return antiderivative(self.weight, g)
-        # An antiderivative such as 1 − exp(−g) rounds like its value at a typical g, even where it is itself tiny.
-        origin, unit = self.integral(g.new_zeros(1)), self.weight(g.new_zeros(1))
-        error = torch.finfo(g.dtype).eps * (origin.abs() + unit * self._width(g)).detach()
-        return self.integral(g) - origin, error.expand_as(g)
+        zero = g.new_zeros(1)
+        error = torch.finfo(g.dtype).eps * (self._integral_size(g) + self._integral_size(zero))
+        return self.integral(g) - self.integral(zero), error
 
-    def _width(self, g: Tensor) -> Tensor:
-        """The g over which phi halves, or 0 if it never does."""
-        probes = torch.logspace(-30, 30, 61, base=2.0, dtype=g.dtype, device=g.device)
-        with torch.no_grad():
-            halved = self.weight(probes) <= self.weight(g.new_zeros(1)) / 2
-        return torch.where(halved.any(), probes[halved.int().argmax()], 0)
+    def _integral_size(self, g: Tensor) -> Tensor:
+        """An antiderivative such as g − log(1 + exp(g)) rounds like its terms, even where it is itself tiny."""
+        integral: Any = self.integral
+        try:
+            return traced_size(integral, g)
+        except RuntimeError:
+            # A function from SciPy cannot be looked into.
+            return integral(g.detach()).abs() + self.weight(g.new_zeros(1)).detach() * g.detach().abs()
 
     def _check_on(self, g: Tensor) -> None:
         g = g[g.isfinite()].sort().values
@@ -79,6 +84,22 @@ class Transfer(Dual):
             raise ValueError(
                 f"phi must be decreasing, but phi({g[at]:g}) is {weight[at]:g} "
                 f"and phi({g[at + 1]:g}) is {weight[at + 1]:g}"
+            )
+        if self.integral is not None and len(g):
+            self._check_integral(g)
+
+    def _check_integral(self, g: Tensor) -> None:
+        integral: Any = self.integral
+        if not isinstance(values := integral(g), Tensor) or values.shape != g.shape:
+            raise ValueError(
+                f"integral must return a tensor in the shape of g, {tuple(g.shape)}, got {_checks.brief(values)}"
+            )
+        (given, rounding), (true, error) = self._energy_and_error(g, None), antiderivative(self.weight, g)
+        allowed = _INTEGRAL_TOLERANCE * true.abs() + 16 * (error if rounding is None else error + rounding)
+        if (wrong := ~((given - true).abs() <= allowed) & true.isfinite()).any():
+            raise ValueError(
+                f"integral must be an antiderivative of phi, but from 0 to {g[wrong][0]:g} it changes by "
+                f"{given[wrong][0]:g}, and phi integrates to {true[wrong][0]:g}; leave it out to use quadrature"
             )
 
 

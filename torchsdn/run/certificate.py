@@ -60,7 +60,7 @@ def theorem_for(setting: Setting) -> Theorem:
     if isinstance(optimizer, optim.Subgradient) and reference is not None:
         return Approach(obstacles, model, reference)
     if isinstance(optimizer, optim.SaddleFlow) and reference is not None:
-        return Orbit(obstacles, model, reference, setting.group["rate"])
+        return Orbit(obstacles, model, reference, setting.group)
     return LineSearch(obstacles)
 
 
@@ -80,17 +80,17 @@ def _obstacle(setting: Setting) -> str | None:
     if isinstance(optimizer, optim.MirrorDescent | optim.QuasiNewton):
         return None if group["line_search"] else f"{name} at a fixed step need not descend; line_search=True does"
     if isinstance(optimizer, optim.Subgradient) and not model.dual._convex:
-        return f"Subgradient's needs the dual Conflicting or Fixed, not {dual}"
+        return f"Subgradient's theorem needs the dual Conflicting or Fixed, not {dual}"
     if isinstance(optimizer, optim.SaddleFlow) and (group["maximize"] or not isinstance(model.dual, Stored | Fixed)):
-        return f"SaddleFlow's needs a descending state and the dual Continuous, Augmented or Fixed, not {dual}"
+        return f"SaddleFlow's theorem needs a descending state and the dual Continuous, Augmented or Fixed, not {dual}"
     if not model.measurement.convex or not (model.potential is None or model.potential.convex):
-        return f"{name}'s needs a measurement and a potential that declare convex = True"
+        return f"{name}'s theorem needs a measurement and a potential that declare convex = True"
     if any(not isinstance(variant, Noise) for variant in setting.variants):
-        return f"{name}'s needs every agent to move at every step"
+        return f"{name}'s theorem needs every agent to move at every step"
     if setting.reference is None:
-        return f"{name}'s is about the distance to a solution, and no reference was given"
+        return f"{name}'s theorem is about the distance to a solution, and no reference was given"
     if isinstance(model.dual, Stored) and setting.reference.mu is None:
-        return f"{name}'s needs the reference as a pair (x, mu)"
+        return f"{name}'s theorem needs the reference as a pair (x, mu)"
     return None
 
 
@@ -120,7 +120,10 @@ class Examiner:
             return
         if self._any_excluded:
             promised = np.where(self._excluded[live], np.nan, promised)
-        entry[:, ledger.PROMISED], entry[:, ledger.VIOLATED] = promised, promised - observed > rounding
+        violated = promised - observed > rounding
+        if np.count_nonzero(violated) and not self.violations.keys() >= set(live[violated].tolist()):
+            violated = promised - observed > rounding + self._theorem.overlooked(step).cpu().numpy()
+        entry[:, ledger.PROMISED], entry[:, ledger.VIOLATED] = promised, violated
 
     def note(self, entry: np.ndarray, live: np.ndarray, number: int) -> None:
         """Take a step that counts into the verdict."""

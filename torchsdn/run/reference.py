@@ -11,11 +11,11 @@ from torchsdn import _checks
 from torchsdn._evaluator import as_runs, evaluate, pick
 from torchsdn._point import ROUNDING_ULPS, Point
 from torchsdn.engines.blocks import pair_values
-from torchsdn.engines.problem import ENERGY, total
+from torchsdn.engines.problem import ENERGY, MAGNITUDE, total
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.parts.quadrature import integrate
+from torchsdn.parts.quadrature import refined
 from torchsdn.parts.stored import Stored
-from torchsdn.run.theorems import Step, Theorem
+from torchsdn.run.theorems import Step, Theorem, rounding_inside_g
 
 # A reference whose velocity is above this share of the start's is taken for a mistake, not for a solver's tolerance.
 _ROUGHEST_REFERENCE = 1e-3
@@ -77,20 +77,27 @@ class Approach(Theorem):
         rounding = rounding + 2 * alpha * (old.rounding() + pick(self._goal_rounding, runs))
         return _to_host(total((before - after) * (before + after)), 2 * alpha * gap - overshoot, rounding)
 
+    def overlooked(self, step: Step) -> Tensor:
+        at_goal = pick(rounding_inside_g(self._goal), step.old.problem.runs)
+        return 2 * (rounding_inside_g(step.old) + at_goal) * (0 if step.move.alpha is None else step.move.alpha)
+
 
 class Orbit(Theorem):
     quantity = "the divergence from the saddle point"
     name = "the flow's stability"
     advice = "the time step is too long for the integrator, so lower lr"
 
-    def __init__(self, obstacles: list[str | None], model: Lagrangian, reference: Reference, rate: float) -> None:
-        self._model, self._rate = model, rate
+    def __init__(
+        self, obstacles: list[str | None], model: Lagrangian, reference: Reference, group: dict[str, Any]
+    ) -> None:
+        self._model, self._group = model, group
         self._goal = goal = evaluate(model, model._problem(), reference.x, reference.mu)
         self._share: Any = None
         if goal.mu is not None:
             self._share = _pair_shares(goal)
         self._drift, speed = self._velocity(goal)
-        start = self._velocity(model._point())[1]
+        # The start may be as near the saddle point as the reference is, so the size of L's terms counts too.
+        start = self._velocity(model._point())[1] + goal.totals[:, MAGNITUDE].sqrt()
         tolerance = _ROUGHEST_REFERENCE * start + torch.finfo(goal.y.dtype).eps ** 0.5 * (1 + total(goal.scale.abs()))
         wrong = "No theorem applies: the reference is not a saddle point, since the flow leaves it at speed {:.3g}."
         super().__init__(
@@ -119,12 +126,15 @@ class Orbit(Theorem):
         if old.mu is not None and new.mu is not None and goal.mu is not None:
             goal_mu, strength = pick(goal.mu, runs), model.dual._strength
             fall, size = _divergence_drop(getattr(model.dual, "q", None), old.mu, new.mu, goal_mu)
-            observed = observed + total(self._share * fall) / self._rate
-            sizes = sizes + total(self._share * size) / self._rate
+            observed = observed + total(self._share * fall) / self._group["rate"]
+            sizes = sizes + total(self._share * size) / self._group["rate"]
             lean = lean - total(self._share * pick(self._drift, runs) * (strength(middle.mu) - strength(goal_mu)))
         rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * sizes
         rounding = rounding + step.lr * (old.rounding() + (-lean).clamp(min=0))
         return _to_host(observed, torch.zeros_like(observed), rounding)
+
+    def overlooked(self, step: Step) -> Tensor:
+        return step.lr * rounding_inside_g(step.old)
 
 
 def _pair_shares(point: Point) -> Tensor:
@@ -145,6 +155,6 @@ def _divergence_drop(
         before, after = old.double() - goal, new.double() - goal
         return (before - after) * (before + after) / 2, (before.abs() + after.abs()) * (new.abs() + old.abs())
     level = p(goal)
-    coarse, fine = (integrate(lambda s: p(s) - level, new, old, panels) for panels in (1, 2))
+    fall, error, _ = refined(lambda s: p(s) - level, new, old)
     size = (p(new) - level).abs() * (new.abs() + old.abs()) + (p(new).abs() + level.abs()) * (old - new).abs()
-    return fine, size + (fine - coarse).abs() / epsilon
+    return fall, size + error / epsilon

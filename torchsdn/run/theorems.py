@@ -1,6 +1,6 @@
 """Which theorem covers a model and an optimizer, and what it promises for a step."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +8,18 @@ import torch
 from torch import Tensor
 
 from torchsdn._evaluator import transformed
-from torchsdn._point import Point
+from torchsdn._point import ROUNDING_ULPS, Point
 from torchsdn.engines import probe
+from torchsdn.engines.blocks import Block, blocks, measure
+from torchsdn.engines.problem import total
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim._view import Move
 from torchsdn.parts.measurements import Product
+from torchsdn.parts.rounding import traced_size
 from torchsdn.run import measures
+
+_MU_DRIFT_ULPS = 1024
+_TOO_LONG = "BCD promises no descent for a step this long: lower lr, or raise m or self_weight."
 
 
 @dataclass(slots=True)
@@ -45,13 +51,17 @@ class Theorem:
         """For each live run: the observed drop, the promised drop, and how far rounding can separate them."""
         return step.drop, None, step.rounding
 
+    def overlooked(self, step: Step) -> Tensor:
+        """Rounding that ``check`` may have missed. Slow, so it is asked only about a step that looks violated."""
+        return rounding_inside_g(step.old) + rounding_inside_g(step.new)
+
 
 class Majorization(Theorem):
     name = "BCD's descent bound"
     advice = "m may be too small: it must bound every second derivative of g and f"
-    lapse = "BCD promises no descent for a step this long: lower lr, or raise m or self_weight."
 
     def check(self, step: Step) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        self.lapse = Theorem.lapse if step.move.bracket is None else _TOO_LONG
         if step.move.bracket is None:
             return super().check(step)
         promised = np.where(step.rows[:, measures.NEGATIVE_BRACKETS], np.nan, step.rows[:, measures.BRACKETS])
@@ -65,6 +75,19 @@ class LineSearch(Theorem):
     def check(self, step: Step) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
         promised = step.move.promised
         return step.drop, None if promised is None else promised.cpu().numpy(), step.rounding
+
+
+def rounding_inside_g(point: Point) -> Tensor:
+    """For each run, from every pair. The usual allowance samples the pairs, and can miss a small group far away."""
+    problem, sizes = point.problem, point.totals.new_zeros(len(point.y))
+    for block in () if problem.is_distance else blocks(problem, point.y):
+
+        def g(xi: Tensor, xj: Tensor, block: Block = block) -> Tensor:
+            return measure(problem, replace(block, xi=xi, xj=xj))
+
+        weight = block.weighted(problem.dual.weight(measure(problem, block), block.pick(point.mu)))
+        sizes[block.runs] += total(weight.double() * traced_size(g, block.xi, block.xj)) / 2
+    return ROUNDING_ULPS * torch.finfo(point.y.dtype).eps * sizes
 
 
 def asymmetries(model: Lagrangian) -> list[str | None]:
@@ -99,8 +122,11 @@ def _not_symmetric(why: str) -> str:
 
 def _mirrored(mu: Tensor, links: Any) -> bool:
     if links is None:
-        return torch.equal(mu, mu.transpose(1, 2))
-    if not links.directed:
+        forth, back = mu, mu.transpose(1, 2)
+    elif links.directed and len(links.edge):
+        forth = mu.index_select(1, links.edge)
+        back = forth[:, (links.j.long() * links.n + links.i).argsort()]
+    else:
         return True
-    by_link = mu.index_select(1, links.edge)
-    return torch.equal(by_link, by_link[:, (links.j.long() * links.n + links.i).argsort()])
+    # A g that is symmetric only up to rounding lets the two directions drift a little apart.
+    return bool((forth - back).abs().max() <= _MU_DRIFT_ULPS * torch.finfo(mu.dtype).eps * forth.max())
