@@ -36,7 +36,7 @@ def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor:
 
 
 def dual_tolerance(mu: Tensor, floor: Tensor, relative: float) -> Tensor:
-    """How far a stored dual may change in a quiet step. Its rounding is that of a weight, whatever the state's scale."""
+    """How far a stored dual may change in a quiet step. It rounds like a weight, whatever the state's scale."""
     return ROUNDING_ULPS * relative * (1 + mu) if relative else floor.view(-1, *[1] * (mu.ndim - 1))
 
 
