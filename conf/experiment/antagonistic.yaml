@@ -1,0 +1,12 @@
+# @package _global_
+# The paper's first simulation: two camps form and diverge, while V never rises.
+defaults:
+  - override /model: antagonistic
+
+n: 1000
+steps: 25
+
+tuning:
+  init:
+    low: -1.0
+    high: 1.0

@@ -1,0 +1,13 @@
+# @package _global_
+# The paper's third simulation, with bounds uniform on [0, 10]: V falls overall, but rises on some steps.
+defaults:
+  - override /model: heterogeneous_hk
+
+n: 1000
+eps: 10.0
+steps: 300
+
+tuning:
+  init:
+    low: 0.0
+    high: 100.0

@@ -1,0 +1,13 @@
+# @package _global_
+# A sweep's jobs as Ray tasks. Needs the extra "ray", and on a cluster a folder that all nodes share.
+defaults:
+  - override /hydra/launcher: ray
+
+hydra:
+  launcher:
+    ray:
+      init:
+        address: null # null: RAY_ADDRESS or a running Ray, or else a new one on this machine
+        include_dashboard: false
+      remote:
+        num_cpus: 1 # for each job

@@ -1,0 +1,155 @@
+"""One run of the command, from its settings or its checkpoint to its files."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchsdn.cli.build import build
+from torchsdn.cli.folders import CHECKPOINT, ERROR, SUMMARY
+from torchsdn.cli.mistakes import plain_warnings
+from torchsdn.cli.overrides import leaves
+from torchsdn.cli.settings import Settings
+from torchsdn.cli.signals import on_stop_signal
+from torchsdn.cli.targets import importable
+from torchsdn.io.checkpoints import save_checkpoint
+from torchsdn.io.final_table import save_final_table
+from torchsdn.io.summary import save_summary, summary_of
+from torchsdn.io.trajectory import save_trajectory
+from torchsdn.report.tracks import Tracks
+from torchsdn.run.loop import Run
+from torchsdn.run.result import Result
+from torchsdn.run.simulate import Observer, drive
+
+
+class Job(Observer):
+    """Entering it builds the run and so checks every setting. Only ``execute`` writes anything.
+
+    ``origin`` says how the run was asked for: its ``overrides``, the ``choices`` of the groups, and ``code_folders``.
+    ``saved`` is a checkpoint to carry on from.
+    """
+
+    def __init__(self, settings: Settings, origin: dict[str, Any], saved: dict[str, Any] | None = None) -> None:
+        self.settings, self.origin, self._saved = settings, origin, saved
+        self.warnings: list[str] = list(saved["warnings"]) if saved else []
+        self.signals: list[int] = []
+        self._began = time.monotonic() - (saved["seconds"] if saved else 0)
+
+    def __enter__(self) -> "Job":
+        with ExitStack() as stack:
+            stack.enter_context(plain_warnings(self.warnings))
+            stack.enter_context(importable(self.origin["code_folders"]))
+            if self.settings["threads"]:
+                stack.callback(torch.set_num_threads, torch.get_num_threads())
+                torch.set_num_threads(self.settings["threads"])
+            self._build()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._stack.close()
+
+    def _build(self) -> None:
+        settings, saved = self.settings, self._saved
+        setup = build(settings, saved["inputs"] if saved else None)
+        self.scene, self.tracks = setup.scene, Tracks()
+        self.run = Run(
+            setup.model,
+            setup.optimizer,
+            **{key: settings[key] for key in ("tol", "record", "record_bytes")},
+            warn_when_thinning=False,
+            reference=setup.reference,
+            variants=setup.variants,
+        )
+        if saved:
+            with torch.no_grad():
+                self.run.load_state_dict(saved["run"])
+            self.tracks.load_state_dict(saved["tracks"])
+        if settings["steps"] < self.run.step:
+            raise ValueError(f"steps={settings['steps']} is the total, and this run has already taken {self.run.step}")
+
+    def execute(self, folder: Path, prepare: Callable[[], None] | None = None, also: Sequence[Observer] = ()) -> Result:
+        """Run in a folder that the caller has claimed. ``prepare`` writes to it first, safe from signals."""
+        from torchsdn.report.dashboard import Dashboard
+
+        self._folder, run = folder, self.run
+        with on_stop_signal(lambda: setattr(run, "stop_requested", True)) as self.signals:
+            if prepare is not None:
+                prepare()
+            self.tracks.start(run)
+            self._save()
+            (folder / ERROR).unlink(missing_ok=True)
+            with _events(folder, run.step, resumed=self._saved is not None) as self._writer:
+                self._dashboard = Dashboard(self._writer, self._hparams(), tracks=self.tracks)
+                observers = [self.tracks, self._dashboard, self, *also]
+                result = drive(run, self.settings["steps"], observers, self.settings["progress"])
+            # A second Ctrl-C may have torn a step apart, and the last checkpoint is then the better one.
+            if not run.stop_requested or run.step == len(run.ledger.entries) - 1:
+                self._save()
+            self._write(result)
+        return result
+
+    def step(self, run: Run) -> None:
+        if time.monotonic() >= self._due:
+            self._dashboard._curves.catch_up()
+            self._writer.flush()
+            self._save()
+
+    def _save(self) -> None:
+        content = {
+            "settings": self.settings,
+            "origin": self.origin,
+            "inputs": self.scene.state_dict(),
+            "run": self.run.state_dict(),
+            "tracks": self.tracks.state_dict(),
+            "seconds": time.monotonic() - self._began,
+            "warnings": self.warnings,
+        }
+        save_checkpoint(content, self._folder / CHECKPOINT)
+        self._due = time.monotonic() + self.settings["checkpoint_seconds"]
+
+    def _write(self, result: Result) -> None:
+        from torchsdn.report.figure import save_figure
+
+        folder, choices = self._folder, self.origin["choices"]
+        title = f"{choices.get('model')}, {choices.get('method')}"
+        save_trajectory(result, folder / "trajectory.npz")
+        save_final_table(result, folder / "final.csv", self.scene.ids)
+        save_figure(result, folder / "figure.png", self.tracks, title)
+        if self.settings["animate"]:
+            result.animate(folder / "animation.gif", title=title)
+        # Last, so that a folder with a summary is complete.
+        seconds = time.monotonic() - self._began
+        save_summary(summary_of(result, seconds=seconds, processes=1, warnings=self.warnings), folder / SUMMARY)
+
+    def _hparams(self) -> dict[str, Any]:
+        hidden = ("out", "resume", "threads", "checkpoint_seconds", "animate", "progress", "record", "record_bytes")
+        flat = {key: value for key, value in leaves(self.settings) if key not in hidden and "._" not in key}
+        built = {"n": self.scene.n, "d": self.scene.d, "method.lr": float(self.run.optimizer.param_groups[0]["lr"])}
+        return {**self.origin["choices"], **flat, **built}
+
+
+@contextmanager
+def _events(folder: Path, step: int, resumed: bool) -> Iterator[Any]:
+    """A SummaryWriter whose file hides what an earlier one holds beyond ``step``."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    def quiet(failure: Any) -> None:
+        # The writer's thread hands the same error to its next caller.
+        if not isinstance(failure.exc_value, OSError):
+            usual(failure)
+
+    # TensorBoard reads files in the order of their names, which begin with the second of their creation.
+    if any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+        time.sleep(1 - time.time() % 1)
+    usual, threading.excepthook = threading.excepthook, quiet
+    try:
+        # A run that resumes at step 0 writes that step again.
+        with SummaryWriter(str(folder.absolute()), purge_step=step + bool(step) if resumed else None) as writer:
+            yield writer
+    finally:
+        threading.excepthook = usual

@@ -1,0 +1,80 @@
+"""What a run is given before its model is built: the start, the graph, tables from files, and random streams."""
+
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn import _checks
+from torchsdn.io.states import read_states
+from torchsdn.parts.graph import Graph
+
+# Measured on a line, where a step and the files at the end together hold about this many numbers for each coordinate.
+_COPIES_OF_THE_STATE = 20
+
+
+@dataclass
+class Scene:
+    """Filled in as the run is built. What came from a file is in ``state_dict``, so a resumed run needs no file."""
+
+    seed: int
+    runs: int
+    n: Any
+    d: Any
+    x0: Any = None
+    ids: list[str] | None = None
+    bounds: Tensor | None = None
+    graph: Graph | None = None
+    tables: dict[str, Tensor] = field(default_factory=dict)
+    bounds_used: bool = False
+    model: Any = None
+
+    def random(self, purpose: str) -> np.random.Generator:
+        """A stream that depends on the seed and the purpose alone."""
+        return np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(zlib.crc32(purpose.encode()),)))
+
+    def shape(self) -> tuple[int, int, int]:
+        """(runs, n, d), once it is known to fit in memory."""
+        runs, n, d = self.runs, _checks.integer("n", self.n, least=1), self.d or 1
+        sizes = f"n={n:,}" + f" with d={d:,}" * (d > 1) + f" and runs={runs:,}" * (runs > 1)
+        _checks.require_memory(8.0 * _COPIES_OF_THE_STATE * runs * n * d, sizes, "use fewer agents or runs")
+        return runs, n, d
+
+    def table(self, path: str, key: str) -> Tensor:
+        if key not in self.tables:
+            try:
+                self.tables[key] = read_states(path)
+            except ValueError as error:
+                raise ValueError(f"{key}: {error}") from error
+        return self.tables[key]
+
+    def state_dict(self) -> dict[str, Any]:
+        graph = self.graph and {
+            "i": self.graph.i.int(),
+            "j": self.graph.j.int(),
+            **{name: getattr(self.graph, name) for name in ("weight", "n", "directed", "self_weight")},
+        }
+        return {"x0": self.x0.cpu(), "ids": self.ids, "bounds": self.bounds, "graph": graph, "tables": self.tables}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.x0, self.ids, self.bounds, self.tables = (state[name] for name in ("x0", "ids", "bounds", "tables"))
+        if (saved := state["graph"]) is not None:
+            self.graph = Graph(saved["i"], saved["j"], saved["weight"], n=saved["n"], directed=saved["directed"])
+            self.graph.self_weight = saved["self_weight"]
+
+    def place(self, x0: Any, dtype: torch.dtype, device: torch.device) -> None:
+        """Take ``x0`` as the start, in the shape that the model gets: (n,), (n, d) or (runs, n, d)."""
+        start = _checks.floats("the start", x0)
+        if not 1 <= start.ndim <= 3 or (start.ndim == 3 and len(start) != self.runs):
+            raise ValueError(f"init gave shape {tuple(start.shape)}, but must give (n,), (n, d) or (runs, n, d)")
+        start = start[:, None] if start.ndim == 1 else start
+        for key, found in zip("nd", start.shape[-2:], strict=True):
+            if getattr(self, key) not in (None, found):
+                raise ValueError(f"{key}={getattr(self, key)}, but the start has {key}={found}; give {key}=null")
+            setattr(self, key, found)
+        start = start.expand(self.shape())
+        start = start if self.runs > 1 else start[0].squeeze(1)
+        self.x0 = start.to(device, dtype).contiguous()

@@ -1,0 +1,114 @@
+"""summary.json: how a run went, in strict JSON."""
+
+import json
+import math
+import os
+import platform
+from importlib.metadata import version
+from typing import Any
+
+import torchsdn
+from torchsdn._evaluator import as_runs
+from torchsdn.io.atomic import atomic_write
+from torchsdn.run.result import Result
+from torchsdn.run.wording import NEAR_TIES_ADVICE
+
+FORMAT = 1
+# An ensemble's status is the first of these that any of its runs has.
+_LEAST_SETTLED_FIRST = ["stopped", "max_steps", "diverged", "stalled", "cycle", "converged"]
+
+
+def summary_of(result: Result, *, seconds: float, processes: int = 1, **more: Any) -> dict[str, Any]:
+    count, n, d = as_runs(result.x).shape
+    runs = [_figures(result, run) for run in range(count)]
+    whole = _together(result, runs) if result._is_ensemble else runs[0]
+    return {
+        "format": FORMAT,
+        "n": n,
+        "d": d,
+        **whole,
+        **({"near_ties_advice": NEAR_TIES_ADVICE} if whole["near_ties"] else {}),
+        "engine": result.engine,
+        "processes": processes,
+        "seconds": round(seconds, 3),
+        **more,
+        "versions": {
+            "torchsdn": torchsdn.__version__,
+            "python": platform.python_version(),
+            **{name: version(name) for name in ("torch", "numpy", "numba")},
+        },
+        **({"runs": runs} if result._is_ensemble else {}),
+    }
+
+
+def _figures(result: Result, run: int) -> dict[str, Any]:
+    story = result._stories[run]
+    values = result.lyapunov.reshape(len(result.lyapunov), -1)[:, run]
+    centers, sizes, _ = result._grouped(None)[run]
+    places = centers.reshape(len(sizes), -1).squeeze(1).tolist()
+    figures = {
+        "status": story.status,
+        "steps": story.steps,
+        "period": story.period,
+        "lyapunov": {**_ends(values), "rises": int(result.rises[run]) if result._is_ensemble else result.rises},
+        "certificate": {"verdict": story.verdict, "reason": story.reason},
+        "clusters": [{"center": place, "size": size} for place, size in zip(places, sizes.tolist(), strict=True)],
+        "near_ties": story.near_ties,
+    }
+    if result.distance is not None:
+        figures["distance"] = _ends(result.distance.reshape(len(values), -1)[:, run])
+    return figures
+
+
+def _together(result: Result, runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "status": min(result.status, key=_LEAST_SETTLED_FIRST.index),
+        "steps": max(run["steps"] for run in runs),
+        "period": None,
+        "lyapunov": {**_ends(result.lyapunov.mean(1)), "rises": int(result.rises.sum())},
+        "certificate": {"verdict": result.certificate.verdict, "reason": result.certificate.reason},
+        "clusters": runs[0]["clusters"],
+        "near_ties": sum(run["near_ties"] for run in runs),
+    }
+
+
+def _ends(series: Any) -> dict[str, float]:
+    return {"first": series[0].item(), "last": series[-1].item()}
+
+
+def save_summary(summary: dict[str, Any], path: str | os.PathLike[str]) -> None:
+    # One line for each key: indenting a million clusters would take seconds.
+    lines = ",\n".join(f"  {json.dumps(key)}: {_strict(value)}" for key, value in summary.items())
+    with atomic_write(path) as file:
+        file.write(f"{{\n{lines}\n}}\n".encode())
+
+
+def _strict(value: Any) -> str:
+    try:
+        return json.dumps(value, allow_nan=False)
+    except ValueError:
+        return json.dumps(_finite(value))
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no infinity or NaN, so they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def load_summary(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        with open(path, "rb") as file:
+            summary = json.load(file)
+        if summary["format"] <= FORMAT:
+            for figures in [summary, *summary.get("runs", [])]:
+                _ = figures["status"], figures["steps"], figures["clusters"], figures["certificate"]["verdict"]
+            return summary
+    except (ValueError, KeyError, TypeError) as error:
+        raise ValueError(f"{os.fspath(path)} is damaged, or is not a summary that torchsdn wrote") from error
+    raise ValueError(
+        f"{os.fspath(path)} has format {summary['format']}, but this torchsdn reads up to {FORMAT}; upgrade torchsdn"
+    )
