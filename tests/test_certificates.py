@@ -36,7 +36,8 @@ def test_a_small_group_far_away_is_allowed_for_among_many_pairs():
     x = np.random.default_rng(0).random(300)
     x[[7, 100, 251]] = [10000.01, 10000.12, 10000.17]
     model = sdn.Lagrangian(x, lambda a, b: (a * a - 2 * a * b + b * b - 0.09) / 2)
-    assert sdn.simulate(model, BCD(model, lr=0.5, m=1), 50).certificate.verdict == "holds"
+    result = sdn.simulate(model, BCD(model, lr=0.5, m=1), 50)
+    assert (result.certificate.verdict, result.rises) == ("holds", 0)
 
 
 def test_an_integral_may_come_from_outside_torch():

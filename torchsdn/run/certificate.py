@@ -125,6 +125,11 @@ class Examiner:
             violated = promised - observed > rounding + self._theorem.overlooked(step).cpu().numpy()
         entry[:, ledger.PROMISED], entry[:, ledger.VIOLATED] = promised, violated
 
+    def vouches_for_descent(self, entry: np.ndarray) -> np.ndarray:
+        """Where a step kept a promise on the Lyapunov value. That check looks harder at rounding than any other."""
+        kept = (entry[:, ledger.PROMISED] >= 0) & (entry[:, ledger.VIOLATED] == 0)
+        return kept & (self._theorem.quantity == Theorem.quantity)
+
     def note(self, entry: np.ndarray, live: np.ndarray, number: int) -> None:
         """Take a step that counts into the verdict."""
         theorem = self._theorem

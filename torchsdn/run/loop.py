@@ -124,7 +124,8 @@ class Run:
             self.examiner.fill(entry, Step(old, new, move, rows, drop, rounding, lr), live)
             if self._callback is not None:
                 new, rows, ends = self._call_back(old, new, rows, entry, ends)
-            entry[:, ledger.ROSE] = rows[:, LYAPUNOV] - before[:, LYAPUNOV] > rounding
+            if np.count_nonzero(rose := rows[:, LYAPUNOV] - before[:, LYAPUNOV] > rounding):
+                entry[:, ledger.ROSE] = rose if self._changed else rose > self.examiner.vouches_for_descent(entry)
         self._commit(old, new, rows, entry, ends)
 
     def _commit(self, old: Point, new: Point, rows: np.ndarray, entry: np.ndarray, ends: np.ndarray | None) -> None:
