@@ -58,23 +58,23 @@ class Dashboard(Observer):
         self._curves, self._sampled = Curves(self._writer, run), run.step
         if not run.step:
             self._write_sample(self._first, 0)
-        self._flush()
+        self.flush()
 
     def step(self, run: Run) -> None:
         self._tracks.step(run)
         overdue = time.monotonic() > self._next_update
-        if overdue or is_due(run.step, 1000, 64):
+        if is_due(run.step, 1000, 64):
             self._curves.catch_up()
         if overdue or is_due(run.step, 32, 16):
             self._write_sample(self._tracks.now(run), run.step)
         if overdue:
-            self._flush()
+            self.flush()
 
     def finish(self, run: Run, result: Result) -> None:
         from torchsdn.report.canvas import pixels
         from torchsdn.report.figure import plot
 
-        self._curves.catch_up()
+        self.flush()
         if self._sampled < run.step:
             self._write_sample(self._tracks.pick(result.x), run.step)
         with np.errstate(all="ignore"):
@@ -89,9 +89,11 @@ class Dashboard(Observer):
         figure = plot(result, self._tracks)
         figure.canvas.draw()
         self._writer.add_image("states/trajectories", pixels(figure), run.step, dataformats="HWC")
-        self._flush()
+        self.flush()
 
-    def _flush(self) -> None:
+    def flush(self) -> None:
+        """Put every step so far on disk, so that a run resumed from here leaves no gap."""
+        self._curves.catch_up()
         self._writer.flush()
         self._next_update = time.monotonic() + _SECONDS_BETWEEN_UPDATES
 
