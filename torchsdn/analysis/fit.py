@@ -69,7 +69,7 @@ def fit(
     descent, ranges, status = Descent(training, found, rounding), Ranges(training, found, rounding), "finished"
     try:
         descent.run()
-        training.weigh(descent.width)
+        training.weigh(descent.width, rounding)
         for _ in range(_DESCENTS):
             descent.run()
             if not ranges.run(descent.width):

@@ -99,6 +99,10 @@ class Descent:
     def _minimise(self, width: float | None, first_step: float) -> float:
         raws = [unknown.raw for unknown in self.unknowns]
         self._least, self._at_least = math.inf, self._raws()
+        for unknown in self.unknowns:
+            if unknown.kind == "bound":
+                # g holds the bound's square, so every loss is flat at 0, and no descent would leave it.
+                unknown.raw.masked_fill_(unknown.raw < first_step / 100, first_step / 2)
         # Rprop reads only the gradient's sign, so it crosses a bound's plateaus, each number at its own pace.
         rprop = torch.optim.Rprop(raws, lr=first_step, etas=(0.4, 1.6), step_sizes=(1e-12, 0.5))
         for _ in range(_ITERATIONS):

@@ -12,6 +12,7 @@ from torchsdn.analysis.fit_steps import Steps
 # A value fits as well if it adds less than this many noise variances to the squared errors: three deviations.
 _VARIANCES = 9.0
 _OFFSETS = [4.0**k for k in range(-11, -4)] + [2 ** (k / 3) for k in range(-24, 1)] + [2.0, 4.0, 16.0, 64.0]
+_EVEN_OFFSETS = [k / 128 for k in range(3, 40)]
 _BISECTIONS, _MOST_SCANS, _MOST_PASSES = 3, 32, 5
 _CONFOUNDED = 1e3
 #: A parameter is determined if its range is at most this share of its size.
@@ -54,7 +55,7 @@ class Ranges:
             self.confounded[unknown.name][scan.index] = inflation.view_as(raw) > 3
             inflation = inflation.masked_fill(inflation > _CONFOUNDED, torch.inf).view_as(raw)
             # Noise in the earlier state moves the edge that a bound is read from, which the errors do not show.
-            blur = self.steps.noise / 2 / unknown.unit if unknown.kind == "bound" else 0.0
+            blur = self.steps.noise / unknown.unit if unknown.kind == "bound" else 0.0
             self.low[unknown.name][scan.index] = unknown.value(raw - scan.low * inflation - blur)
             self.high[unknown.name][scan.index] = unknown.value(raw + scan.high * inflation + blur)
         return done > 0
@@ -104,16 +105,18 @@ class Ranges:
         # Fitting a number for each agent takes up some of the noise.
         variance = squares.sum() / max(1, squares.numel() - sum(u.raw.numel() for u in self.unknowns))
         variance = variance.clamp(min=self._rounding**2)
-        offsets = centre.new_tensor([0.0, *_OFFSETS, torch.inf])
-        sides = [torch.stack([loss, *(loss_at(sign * offset) for offset in _OFFSETS)]) for sign in (-1, 1)]
+        # One agent's few steps make a rough landscape, which needs a closer look.
+        grid = sorted({*_OFFSETS, *_EVEN_OFFSETS}) if scan.by_agent and unknown.kind == "bound" else _OFFSETS
+        offsets = centre.new_tensor([0.0, *grid, torch.inf])
+        typical = squares.mean(1).median().clamp(min=self._rounding**2) if scan.by_agent else variance
+        sides = [torch.stack([loss, *(loss_at(sign * offset) for offset in grid)]) for sign in (-1, 1)]
         least, where = torch.cat(sides).min(0)
-        if may_move and (better := least < loss - _VARIANCES * variance).any():
+        if may_move and (better := least < loss - _VARIANCES * typical).any():
             unknown.raw[scan.index] = centre + better * torch.cat([-offsets[:-1], offsets[:-1]])[where]
             unknown.write()
             return True
         slack = _VARIANCES * (torch.maximum(variance, squares.mean(1)) if scan.by_agent else variance)
         if scan.by_agent:
-            typical = squares.mean(1).median().clamp(min=self._rounding**2)
             self.misfit[unknown.name][scan.index] = squares.mean(1) > 2 * _VARIANCES * typical
         reaches = []
         for sign, losses in zip((-1, 1), sides, strict=True):

@@ -89,11 +89,11 @@ class Steps:
         return (self._predict(self.before, width, None) - self.after) * self.weights
 
     @torch.no_grad()
-    def weigh(self, width: float | None) -> None:
+    def weigh(self, width: float | None, rounding: float) -> None:
         """Trust a prediction less if noise in the state before would sway it, as at the edge of a large cluster."""
         predicted = self._predict(self.before, width, None)
         noise = _MEDIAN_TO_DEVIATION * (predicted - self.after).abs().median()
-        if not noise > 0:
+        if not noise > rounding:
             return
         generator, sway = seeded(0), torch.zeros_like(predicted)
         for _ in range(_SHAKES):

@@ -141,7 +141,9 @@ def _endings(result: Result, cluster_tol: float | None) -> list[dict[str, Any]]:
     endings = []
     for story, (centers, sizes, _) in zip(result._stories, result._grouped(cluster_tol), strict=True):
         shares = (sizes.double() / sizes.sum()).cpu().numpy()
-        largest = np.sort(np.argsort(-shares, kind="stable")[:_CLUSTERS_KEPT])
+        # Among equal clusters, those that are kept come from all over.
+        scattered = np.arange(len(shares)) * 0.618034 % 1
+        largest = np.sort(np.lexsort((scattered, -shares))[:_CLUSTERS_KEPT])
         endings.append(
             {
                 "status": story.status,

@@ -115,13 +115,11 @@ def find_counterexample(
     try:
         with progress_bar(starts, "start", progress) as bar:
             while find is None and trials.starts < starts:
-                find = _round(trials, steps, starts, bar)
-                if find is not None and _refuted(trials, find):
-                    find = None
+                find = _confirmed(trials, _round(trials, steps, starts, bar))
         if find is not None:
             status, effort = "found", (trials.starts, trials.steps)
             for simpler in shrink(trials, find):
-                find = find if _refuted(trials, simpler) else simpler
+                find = _confirmed(trials, simpler) or find
     except KeyboardInterrupt:
         status = "stopped"
     result = SearchResult(status, *(effort or (trials.starts, trials.steps)), (space.fewest, space.most))
@@ -152,9 +150,12 @@ def _round(trials: Trials, steps: int, starts: int, bar: Any) -> Find | None:
     return None
 
 
-def _refuted(trials: Trials, find: Find) -> bool:
-    values = exact_values(trials, find)
-    return not isinstance(values, str) and values[1] <= values[0]
+def _confirmed(trials: Trials, find: Find | None) -> Find | None:
+    """A find must rise outside its ensemble too, and in exact arithmetic where that applies."""
+    if find is None or (alone := trials.run(find.case, find.step).find()) is None:
+        return None
+    values = exact_values(trials, alone)
+    return alone if isinstance(values, str) or values[1] > values[0] else None
 
 
 def _fill(result: SearchResult, trials: Trials, find: Find) -> None:

@@ -17,12 +17,12 @@ from torchsdn.parts.duals import Aligned, Conflicting
 def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
     """The candidate before and after the step, with every number taken as the decimal that is printed; or why not."""
     model, optimizer = trials.build(find.case)
-    if (obstacle := _obstacle(model, optimizer)) is not None:
-        return obstacle
-    states = [_decimals(model.x.detach()[0].tolist())]
+    if (why := obstacle(model, optimizer)) is not None:
+        return why
+    states = [decimals(model.x.detach()[0].tolist())]
     bounds: Any = model.measurement.eps
-    eps = _decimals(bounds.reshape(-1).expand(len(states[0])).tolist())
-    share, conflicting = _decimals(float(optimizer.param_groups[0]["lr"])), type(model.dual) is Conflicting
+    eps = decimals(bounds.reshape(-1).expand(len(states[0])).tolist())
+    share, conflicting = decimals(float(optimizer.param_groups[0]["lr"])), type(model.dual) is Conflicting
     try:
         for _ in range(find.step):
             full = exact.simulate(states[-1], eps, 1, conflicting=conflicting, max_bits=2**62).x
@@ -33,7 +33,7 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
         values = [exact.simulate(x, eps, 0, conflicting=conflicting).lyapunov[0] for x in states[-2:]]
         return _fraction(values[0]), _fraction(values[1])
     parameters = {
-        name: _decimals(value) if isinstance(value, float) else _decimals(value.tolist()).view(_Rationals)
+        name: decimals(value) if isinstance(value, float) else decimals(value.tolist()).view(_Rationals)
         for name, value in trials.space.unpack(find.case)[1].items()
     }
     try:
@@ -45,7 +45,8 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
     return _fraction(values[0]), _fraction(values[1])
 
 
-def _obstacle(model: Lagrangian, optimizer: Any) -> str | None:
+def obstacle(model: Lagrangian, optimizer: Any) -> str | None:
+    """Why a step is not a share lr of the step that ``exact.simulate`` takes, or None."""
     if type(model) is not Lagrangian or model._problem().bounds is None:
         return "exact arithmetic covers only the measurement Distance(eps)"
     if type(model.dual) not in (Aligned, Conflicting):
@@ -68,8 +69,9 @@ def _fraction(value: Any) -> Fraction:
     return Fraction(int(value.numerator), int(value.denominator))
 
 
-def _decimals(values: Any) -> Any:
-    return np.array([_decimals(v) for v in values]) if isinstance(values, list) else Fraction(repr(values))
+def decimals(values: Any) -> Any:
+    """A float, or nested lists of them, as the fractions that they print as."""
+    return np.array([decimals(v) for v in values]) if isinstance(values, list) else Fraction(repr(values))
 
 
 def _reduction(name: str) -> Any:

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchsdn._point import ROUNDING_ULPS
 from torchsdn.analysis.family import as_member, build_optimizer, call, wanted
 from torchsdn.analysis.search_space import Cases, Space
-from torchsdn.engines.probe import traced_size
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.stored import Stored
 from torchsdn.run.arguments import memoryless, state_group
 from torchsdn.run.simulate import simulate

@@ -67,6 +67,8 @@ def _curves(diagram: PhaseDiagram) -> Figure:
             panel.set_ylim(-0.04, 1.04)
         elif _wide(mean):
             panel.set_yscale("log")
+    if _wide(x) and np.median(x) < x[-1] / 4:
+        panels[0].set_xscale("log")
     for panel in panels[3:]:
         panel.set_xlabel(name, parse_math=False)
     return figure
@@ -76,7 +78,8 @@ def _positions(panel: Any, diagram: PhaseDiagram) -> None:
     """The bifurcation diagram: a dot for each cluster of each run, with an area that shows its share."""
     runs = [(point[0], run) for point in diagram.runs for run in diagram._counted(point)]
     several = any(run["centers"].shape[1] > 1 for _, run in runs)
-    panel.set_title("where the clusters end" + " (first coordinate)" * several)
+    some = any(len(run["shares"]) < run["clusters"] for _, run in runs)
+    panel.set_title(f"where the {'largest ' * some}clusters end" + " (first coordinate)" * several)
     if runs:
         x = np.concatenate([np.full(len(run["shares"]), value) for value, run in runs])
         centers = np.concatenate([run["centers"][:, 0] for _, run in runs])

@@ -1,0 +1,80 @@
+"""``torchsdn phase eps=0.1,0.2 n=1000 runs=50``."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torchsdn.analysis.phase import checked_axes, measure_grid
+from torchsdn.cli import folders
+from torchsdn.cli.build import build
+from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
+from torchsdn.cli.composer import Composer
+from torchsdn.io.atomic import atomic_write
+from torchsdn.io.gather import save_rows
+from torchsdn.run.result import Result
+from torchsdn.run.simulate import simulate
+
+_TABLE, _FIGURE = "phase.csv", "phase.png"
+_RUNS, _BOUNDS = 50, [k / 100 for k in range(5, 31)]
+
+
+def main(argv: list[str]) -> int:
+    parser = parser_for(
+        "phase",
+        f"Sweep one or two keys over an ensemble of {_RUNS} runs, and write {_TABLE} and {_FIGURE}. "
+        "If no key has several values, eps goes from 0.05 to 0.3.",
+        "'eps=range(0.15,0.3,0.01)' n=100,1000 runs=200",
+    )
+    parser.add_argument("--cluster-tol", type=float, help="the widest gap within a cluster")
+    parser.add_argument("--count-unfrozen", action="store_true", help="count the clusters of runs that never froze too")
+    flags, rest = parser.parse_known_args(argv)
+    with composing(rest) as composer:
+        axes, lines = _axes(composer)
+        config = composer.compose(lines)
+        base = settings_with(config, {})
+        folder = Path(base["out"] or config.hydra.run.dir).expanduser()
+        folders.require_writable(folder)
+        if taken := [name for name in (_TABLE, _FIGURE) if (folder / name).exists()]:
+            raise ValueError(f"{folder} already holds {taken[0]}, which is never overwritten. Choose another out=.")
+        refusals = []
+
+        def run_at(point: dict[str, Any]) -> Result | None:
+            try:
+                settings = settings_with(config, point)
+                model, optimizer, variants, *_ = build(settings)
+            except ValueError as error:
+                refusals.append(f"at {' '.join(f'{key}={value}' for key, value in point.items())}: {error}")
+                return None
+            options = {"tol": settings["tol"], "record": 0, "progress": False, "variants": variants}
+            return simulate(model, optimizer, settings["steps"], **options)
+
+        diagram = measure_grid(run_at, axes, flags.cluster_tol, flags.count_unfrozen, base["progress"])
+    if refusals and not diagram.runs:
+        raise ValueError(refusals[0])
+    if refusals:
+        warnings.warn(f"{len(refusals)} of the points are left out; the first is {refusals[0]}", stacklevel=1)
+    print(diagram)
+    if diagram.runs:
+        folder.mkdir(parents=True, exist_ok=True)
+        save_rows(diagram.table(), folder / _TABLE)
+        with atomic_write(folder / _FIGURE) as file:
+            diagram.plot().savefig(file, format="png", dpi=120)
+        print(f"{'folder':<12} {folder}")
+    return INTERRUPTED if diagram.status == "stopped" else 0
+
+
+def _axes(composer: Composer) -> tuple[dict[str, list[Any]], list[str]]:
+    """The swept keys, and the overrides of the first point."""
+    typed, lines = composer.typed(), []
+    axes: dict[str, list[Any]] = {}
+    for key, override in typed.items():
+        if override.is_interval_sweep():
+            raise ValueError(f"{override.input_line} has no grid; write {key}=a,b,c or '{key}=range(start,stop,step)'")
+        if override.is_sweep_override():
+            axes |= checked_axes({key: list(override.sweep_iterator())})
+            lines.append(f"{override.get_key_element()}={axes[key][0]}")
+        else:
+            lines.append(str(override.input_line))
+    if len(axes) > 2 or (not axes and "eps" in typed):
+        raise ValueError(f"give one or two keys several values, as in eps=0.1,0.2,0.3; {len(axes)} have them")
+    return axes or {"eps": _BOUNDS}, lines + [f"runs={_RUNS}"] * ("runs" not in typed)
