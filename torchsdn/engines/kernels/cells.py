@@ -24,10 +24,15 @@ class Forest(NamedTuple):
     moments: np.ndarray  # (runs, cells, 2d + 1): the mean, what rounding took from it, and Σ ‖x − mean‖²
 
 
-def no_cells(states: np.ndarray) -> Forest:
+def no_cells(states: np.ndarray, ordered: bool) -> Forest:
+    """The points alone: as they are, or in the order of their first coordinate."""
     runs, n, _ = states.shape
+    agents = np.arange(n)[None]
+    if ordered:
+        agents = states[:, :, 0].argsort(1, kind="stable")
+        states = states[np.arange(runs)[:, None], agents]
     cells = np.empty((0, 3), np.int64), np.empty((runs, 0, 0), states.dtype), np.empty((runs, 0, 0))
-    return Forest(states, np.arange(n, dtype=np.uint32)[None], *cells)
+    return Forest(states, agents.astype(np.uint32), *cells)
 
 
 def grow(states: np.ndarray, finite: np.ndarray) -> Forest:

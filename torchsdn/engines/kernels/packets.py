@@ -12,10 +12,10 @@ from torch import Tensor
 
 from torchsdn.engines.kernels import cells, lanes
 from torchsdn.engines.kernels.jit import Kernel, routine
-from torchsdn.engines.kernels.lanes import LANES, absolute, double, larger, like, load, some, spread, store, where
-from torchsdn.engines.kernels.pairs import DEGREE, FORCE, SQUARES, TILE, count, visit_sharp, visit_smooth
-from torchsdn.engines.kernels.rules import ALIGNED, CONFLICTING, rule_of, tie_margin
-from torchsdn.engines.kernels.tally import ENERGY, SIZE, TIES, add, add_up, close, take
+from torchsdn.engines.kernels.lanes import LANES, absolute, double, like, load, some, store, where
+from torchsdn.engines.kernels.pairs import DEGREE, FORCE, SQUARES, TILE, count, settle, visit_sharp, visit_smooth
+from torchsdn.engines.kernels.rules import ALIGNED, CONFLICTING, EXPONENTIAL, rule_of, tie_margin
+from torchsdn.engines.kernels.tally import ENERGY, SIZE, TIES, add_up, close, take
 from torchsdn.engines.problem import Problem, Sums
 
 # Threads take turns at this many packets, which evens out crowded and empty regions.
@@ -26,17 +26,21 @@ def sums(problem: Problem, x: Tensor, tree: bool) -> Sums:
     (runs, n, d), rows, states = x.shape, problem.rows, x.detach().contiguous().numpy()
     bounds: Any = problem.bounds
     finite = np.isfinite(states).all((1, 2))
-    forest = cells.grow(states, finite) if tree else cells.no_cells(states)
-    places = np.arange(rows.start, rows.stop)[None]
-    if tree and len(rows) < n:
-        places = (np.flatnonzero((forest.agents >= rows.start) & (forest.agents < rows.stop)) % n).reshape(runs, -1)
+    rule, beta = rule_of(problem)
+    # A transfer function costs less where a whole packet is far from its steep part, so like goes with like.
+    forest = cells.grow(states, finite) if tree else cells.no_cells(states, ordered=rule >= EXPONENTIAL)
+    places = np.arange(n)[None]
+    if len(rows) < n:
+        places = (np.flatnonzero((forest.agents >= rows.start) & (forest.agents < rows.stop)) % n).reshape(
+            -1, len(rows)
+        )
     degree, force = np.empty((runs, len(rows)), states.dtype), np.empty((runs, len(rows), d), states.dtype)
     parts, totals = np.empty((runs, 3, -(-len(rows) // LANES))), np.empty((runs, 4))
     workers = torch.get_num_threads()
     # The spare rows keep the threads' scratch on separate cache lines.
     scratch = lanes.zeros(workers, d + TILE + 8, LANES, dtype=x.dtype), lanes.zeros(workers, 2 * (FORCE + d) + 8, LANES)
     listeners = places, rows.start, bounds.detach().numpy(), finite
-    settings = *rule_of(problem), torch.finfo(x.dtype).eps
+    settings = rule, beta, torch.finfo(x.dtype).eps
     _listen.sized(force.size * n / 4)(*forest, *listeners, *settings, *scratch, degree, force, parts, totals)
     if not finite.all():
         degree[~finite] = force[~finite] = totals[~finite] = np.nan
@@ -159,41 +163,19 @@ def _walk(
     conflicting: bool,
     tally: np.ndarray,
 ) -> None:
-    """Settle for each listener the largest cells that lie on one side of its bound, and visit the other leaves.
-
-    Rounding is monotone, so a box's corners bound the very numbers that the test of a pair would see.
-    """
-    own, _, reach, margin = listeners
-    n, d = points.shape
+    """Settle for each listener the largest cells that lie on one side of its bound, and visit the other leaves."""
     # A lane that has settled a cell sits out that cell's descendants.
-    cell, resume = 0, double(0.0)
-    for a in range(0, 0 if len(spans) else n, TILE):
-        visit_sharp(points, a, min(a + TILE, n), listeners, resume == 0.0, conflicting, tally)
-    while cell < len(spans):
-        a, b, end = spans[cell, 0], spans[cell, 1], spans[cell, 2]
-        near = far = like(reach, 0.0)
-        for axis in range(d):
-            above, below = load(own, axis) - spread(boxes, cell, axis), spread(boxes, cell, d + axis) - load(own, axis)
-            least, most = larger(0.0 - where(above < below, above, below), 0.0), larger(above, below)
-            near += least * least
-            far += most * most
-        active, inside = resume <= cell, far <= reach
-        clear = (reach - far >= margin) | ((near > reach) & (near - reach >= margin))
-        settled = active & (clear | (near == far))
-        linked, undecided = settled & (inside ^ conflicting), active ^ settled
-        if some(linked | (settled & (clear ^ True))):
-            members, squared = double(b - a), double(0.0)
-            for axis in range(d):
-                gap = (double(load(own, axis)) - spread(moments, cell, axis)) - spread(moments, cell, d + axis)
-                add(tally, FORCE + axis, where(linked, members * gap, 0.0))
-                squared += gap * gap
-            add(tally, SQUARES, where(linked, members * squared + spread(moments, cell, 2 * d), 0.0))
-            count(tally, DEGREE, where(linked, members, 0.0))
-            count(tally, TIES, where(settled & (clear ^ True), members, 0.0))
+    cell, resume, n = 0, double(0.0), len(points)
+    while cell < (len(spans) or (n + TILE - 1) // TILE):
+        # Without a tree there are only leaves, and all are visited.
+        a, b, end, undecided = cell * TILE, min((cell + 1) * TILE, n), cell + 1, resume <= cell
+        if len(spans):
+            a, b, end = spans[cell, 0], spans[cell, 1], spans[cell, 2]
+            settled = settle(boxes, moments, cell, b - a, listeners, undecided, conflicting, tally)
+            resume, undecided = where(settled, end, resume), undecided ^ settled
         if not some(undecided):
             cell = end
             continue
-        resume = where(settled, end, resume)
         cell += 1
         if cell == end:
             visit_sharp(points, a, b, listeners, undecided, conflicting, tally)

@@ -1,4 +1,4 @@
-"""Distance between a packet of listeners, one in each lane, and a few consecutive agents.
+"""Distance between a packet of listeners, one in each lane, and a few consecutive agents or a tree's cell.
 
 ``own`` holds the listeners' states, with a row for each coordinate.
 """
@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 from torchsdn.engines.kernels.jit import inline
-from torchsdn.engines.kernels.lanes import absolute, double, like, load, multiply_add, spread, store, where
+from torchsdn.engines.kernels.lanes import (
+    absolute,
+    double,
+    larger,
+    like,
+    load,
+    multiply_add,
+    some,
+    spread,
+    store,
+    where,
+)
 from torchsdn.engines.kernels.rules import weigh
 from torchsdn.engines.kernels.tally import ENERGY, SIZE, TIES, add
 
@@ -64,6 +75,44 @@ def visit_smooth(
 
 
 @inline
+def settle(
+    boxes: np.ndarray,
+    moments: np.ndarray,
+    cell: int,
+    members: int,
+    listeners: Any,
+    wanted: Any,
+    conflicting: bool,
+    tally: np.ndarray,
+) -> Any:
+    """Add a whole cell for those of the ``wanted`` lanes that need not open it, and return which they are.
+
+    Rounding is monotone, so a box's corners bound the very numbers that the test of a pair would see.
+    """
+    own, _, reach, margin = listeners
+    d, near, far = boxes.shape[1] // 2, like(reach, 0.0), like(reach, 0.0)
+    for axis in range(d):
+        above, below = load(own, axis) - spread(boxes, cell, axis), spread(boxes, cell, d + axis) - load(own, axis)
+        least, most = where(above < below, above, below), larger(above, below)
+        least = where(least < 0.0, least, 0.0)
+        near += least * least
+        far += most * most
+    clear = (reach - far >= margin) | ((near > reach) & (near - reach >= margin))
+    settled = wanted & (clear | (near == far))
+    linked, tied = settled & ((far <= reach) ^ conflicting), settled & (clear ^ True)
+    if some(linked | tied):
+        weight, squared = double(members), double(0.0)
+        for axis in range(d):
+            gap = (double(load(own, axis)) - spread(moments, cell, axis)) - spread(moments, cell, d + axis)
+            add(tally, FORCE + axis, where(linked, weight * gap, 0.0))
+            squared += gap * gap
+        add(tally, SQUARES, where(linked, weight * squared + spread(moments, cell, 2 * d), 0.0))
+        count(tally, DEGREE, where(linked, weight, 0.0))
+        count(tally, TIES, where(tied, weight, 0.0))
+    return settled
+
+
+@inline
 def count(tally: np.ndarray, k: int, values: Any) -> None:
     """``add`` for whole numbers, and wherever rounding does not matter."""
     store(tally, 2 * k, load(tally, 2 * k) + values)
@@ -73,6 +122,10 @@ def count(tally: np.ndarray, k: int, values: Any) -> None:
 def _squared_distance(own: np.ndarray, points: np.ndarray, j: int) -> Any:
     gap = load(own, 0) - spread(points, j, 0)
     squared = gap * gap
+    # In the plane a loop would cost as much as its body.
+    if points.shape[1] == 2:
+        gap = load(own, 1) - spread(points, j, 1)
+        return squared + gap * gap
     for axis in range(1, points.shape[1]):
         gap = load(own, axis) - spread(points, j, axis)
         squared += gap * gap

@@ -6,7 +6,7 @@ from typing import Any
 from torchsdn.engines.dense import FUSED_DUALS
 from torchsdn.engines.kernels import lanes
 from torchsdn.engines.kernels.jit import inline
-from torchsdn.engines.kernels.lanes import absolute, double, larger, like, multiply_add, where
+from torchsdn.engines.kernels.lanes import absolute, double, larger, like, multiply_add, some, where
 from torchsdn.engines.problem import Problem
 from torchsdn.parts import measurements
 from torchsdn.parts.transfer import Steep
@@ -14,6 +14,8 @@ from torchsdn.parts.transfer import Steep
 # In the order of FUSED_DUALS.
 ALIGNED, CONFLICTING, FIXED, EXPONENTIAL, LOGISTIC = range(5)
 
+# Below these, e^z rounds to 0, and 1 + e^z to 1.
+_UNDERFLOW, _FLAT = -750.0, -38.0
 # Adding this rounds to a whole number, and leaves that number in the last bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
 # log 2 in two parts, of which the first is short enough to multiply exactly.
@@ -42,20 +44,25 @@ def weigh(rule: int, beta: float, excess: Any) -> tuple[Any, Any]:
     if rule == FIXED:
         return one, g
     z = g * -beta
-    power, less_one = _exponentials(z if rule == EXPONENTIAL else 0.0 - absolute(z))
+    # Work is skipped where no lane needs it. That changes no bit, so a lane never depends on the others.
+    exponent, power, less_one = z if rule == EXPONENTIAL else 0.0 - absolute(z), double(0.0), double(-1.0)
+    if some((exponent < _UNDERFLOW) ^ True):
+        power, less_one = _exponentials(exponent)
     if rule == EXPONENTIAL:
         return like(excess, power), less_one * (-1 / beta)
-    # log((1 + e^z)/2) = max(z, 0) + 2·atanh(s)
-    s = less_one / (4.0 + less_one)
-    atanh = multiply_add(s * s * s, _series(_ATANH_SERIES, s * s), s)
-    weight = where(z > 0.0, 1.0, power) / (1.0 + power)
-    return like(excess, weight), multiply_add(atanh, 2.0, larger(0.0, z)) * (-1 / beta)
+    weight, logarithm, steep = where(z > 0.0, 1.0, power), double(-math.log(2)), (exponent < _FLAT) ^ True
+    if some(steep):
+        # log((1 + e^z)/2) = max(z, 0) + 2·atanh(s)
+        s = less_one / (4.0 + less_one)
+        logarithm = where(steep, 2.0 * multiply_add(s * s * s, _series(_ATANH_SERIES, s * s), s), logarithm)
+        weight /= 1.0 + power
+    return like(excess, weight), (logarithm + larger(0.0, z)) * (-1 / beta)
 
 
 @inline
 def _exponentials(z: Any) -> tuple[Any, Any]:
     """e^z and e^z − 1."""
-    z = larger(-750.0, where(z > 710.0, 710.0, z))
+    z = larger(_UNDERFLOW, where(z > 710.0, 710.0, z))
     k = multiply_add(z, 1 / math.log(2), _ROUNDER) - _ROUNDER
     r = multiply_add(k, -_LOG2_REST, multiply_add(k, -_LOG2, z))
     small = multiply_add(r * r, _series(_EXP_SERIES, r), r)
