@@ -8,5 +8,5 @@ dual: # takes the place of the model's
   _target_: torchsdn.Augmented
   rho: # a number, or by default 1 / spread^2, which suits the start's units
     _target_: torchsdn.cli.values.inverse_square_spread
-  init: 0.0
+  init: ${oc.select:tuning.augmented.init,0.0} # the weights at the start
   bound: 1.0

@@ -6,5 +6,5 @@ lr: # the time step: a number, or by default one that is stable for this number 
 rate: 1.0 # how fast the weights move
 dual: # takes the place of the model's
   _target_: torchsdn.Continuous
-  init: 0.0
+  init: ${oc.select:tuning.saddle_flow.init,0.0} # the weights at the start
   bound: 1.0

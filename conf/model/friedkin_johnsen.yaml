@@ -17,3 +17,8 @@ model:
 tuning:
   bcd:
     self_weight: ${model.potential.weight}
+  # The flows begin with every link at full weight, as it is in this model.
+  saddle_flow:
+    init: 1.0
+  augmented:
+    init: 1.0

@@ -25,13 +25,15 @@ _GROUPS = ("model", "method", "init", "graph", "experiment", "launcher")
 class Composer:
     """A context in which the arguments, or other overrides, compose into configurations."""
 
+    hydra: Any
+
     def __init__(self, argv: list[str]) -> None:
         parser = get_args_parser()
         parser.prog, parser.usage = "torchsdn", "torchsdn [-m] [key=value ...]; see torchsdn --help"
         self.flags, unknown = parser.parse_known_intermixed_args(argv)
         if flag := next((word for word in unknown if word.startswith("-")), None):
             raise ValueError(
-                f"there is no flag {flag}.{suggestion(flag, ['--help', '--multirun', '--config-dir', '--cfg'])} "
+                f"there is no flag {flag}.{suggestion(flag, ['--multirun', '--config-dir'])} "
                 "Settings are written without dashes, as in eps=0.2."
             )
         if self.flags.config_path or self.flags.experimental_rerun:
@@ -48,11 +50,12 @@ class Composer:
     def __enter__(self) -> "Composer":
         self._stack = ExitStack()
         self._stack.enter_context(initialize_config_module("torchsdn.conf", job_name="torchsdn", version_base="1.3"))
-        self.hydra: Any = GlobalHydra.instance().hydra
+        self.hydra = GlobalHydra.instance().hydra
         if self._own:
-            path = self.hydra.config_loader.get_search_path()
+            loader: Any = self.hydra and self.hydra.config_loader
+            path = loader.get_search_path()
             path.append("command-line", f"file://{self._own}")
-            self.hydra.config_loader.repository.initialize_sources(path)
+            loader.repository.initialize_sources(path)
         return self
 
     def __exit__(self, *_: Any) -> None:

@@ -22,7 +22,7 @@ def holds_run(folder: Path) -> bool:
 def require_unused(folder: Path) -> None:
     if (folder / SWEEP).exists():
         raise ValueError(f"{folder} already holds a sweep, and is never overwritten. Choose another out=.")
-    if holds_run(folder) or (folder / ".hydra").exists():
+    if holds_run(folder) or (folder / ".hydra" / "config.yaml").exists():
         raise ValueError(
             f"{folder} already holds a run, and is never overwritten. Choose another out=, "
             f"or carry on with: torchsdn resume={folder}"

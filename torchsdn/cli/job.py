@@ -14,7 +14,7 @@ from torchsdn.cli.folders import CHECKPOINT, ERROR, SUMMARY
 from torchsdn.cli.mistakes import plain_warnings
 from torchsdn.cli.overrides import leaves
 from torchsdn.cli.settings import Settings
-from torchsdn.cli.signals import on_stop_signal
+from torchsdn.cli.signals import on_stop_signal, was_interrupted
 from torchsdn.cli.targets import importable
 from torchsdn.io.checkpoints import save_checkpoint
 from torchsdn.io.final_table import save_final_table
@@ -80,16 +80,15 @@ class Job(Observer):
         with on_stop_signal(lambda: setattr(run, "stop_requested", True)) as self.signals:
             if prepare is not None:
                 prepare()
-            self.tracks.start(run)
             self._save()
             (folder / ERROR).unlink(missing_ok=True)
             with _events(folder, run.step, resumed=self._saved is not None) as self._writer:
                 self._dashboard = Dashboard(self._writer, self._hparams(), tracks=self.tracks)
-                observers = [self.tracks, self._dashboard, self, *also]
-                result = drive(run, self.settings["steps"], observers, self.settings["progress"])
-            # A second Ctrl-C may have torn a step apart, and the last checkpoint is then the better one.
-            if not run.stop_requested or run.step == len(run.ledger.entries) - 1:
-                self._save()
+                result = drive(run, self.settings["steps"], [self._dashboard, self, *also], self.settings["progress"])
+            if was_interrupted(self.signals):
+                # The step may be half taken, so the last checkpoint stays.
+                raise KeyboardInterrupt
+            self._save()
             self._write(result)
         return result
 

@@ -32,7 +32,7 @@ def explain(error: BaseException) -> str:
     if isinstance(error, OSError) and error.strerror:
         place = f" {os.fsdecode(error.filename)}" if isinstance(error.filename, str | bytes) else " the run's files"
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            return f"cannot write{place}: {error.strerror}. The last checkpoint is intact: make room, and resume."
+            return f"cannot write{place}: {error.strerror}. Any earlier checkpoint is intact: make room, and resume."
         return f"cannot use{place}: {error.strerror}"
     if isinstance(error, MemoryError) or "can't allocate memory" in text or "out of memory" in text:
         return f"out of memory; use fewer agents or runs, or dtype=float32. {_first_lines(text, 1)}".strip()

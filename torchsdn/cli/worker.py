@@ -2,6 +2,7 @@
 
 import os
 import time
+import traceback
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -48,7 +49,7 @@ class Worker:
                 # Relative paths mean what they meant at the launch, also in a worker that started elsewhere.
                 with suppress(OSError):
                     stack.callback(os.chdir, os.getcwd())
-                os.chdir(self.directory)
+                    os.chdir(self.directory)
                 if self.threads is not None:
                     from torchsdn.cli.compile_lock import compiling_in_turn
 
@@ -58,8 +59,6 @@ class Worker:
             print(f"job {folder.name}: {error}", flush=True)
         except Exception as error:
             if mistakes.wants_traceback():
-                import traceback
-
                 traceback.print_exc()
             record_failure(folder, mistakes.explain(error))
 
@@ -72,11 +71,6 @@ class Worker:
             settings.update(threads=settings["threads"] or self.threads, progress=settings["progress"] or False)
         with Job(settings, origin, saved) as job:
             result = job.execute(folder, also=[_StopFile(folder.parent / STOP)])
-        if job.signals and self.threads is None:
-            # The signal was meant for the whole sweep, which is in this process.
-            import signal
-
-            signal.raise_signal(job.signals[0])
         typed = " ".join(line for line in origin["overrides"] if not line.startswith(("out=", "launcher=")))
         ending = str(result).splitlines()[0].split(maxsplit=1)[1]
         print(f"job {folder.name} ({typed}): {ending}; certificate: {result.certificate.verdict}", flush=True)

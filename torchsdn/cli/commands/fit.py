@@ -95,7 +95,7 @@ def _make_unknown(model: Lagrangian, learn: str | None, per_agent: bool) -> None
         if name == "eps":
             # A run's own bounds are the answer, so they must not be the first guess.
             shape = model.x.shape[:2] if model.x.ndim == 3 else model.x.shape[:1]
-            start = model.x.detach().std().nan_to_num().div(2).expand(shape if per_agent else start.shape)
+            start = model.x.detach().std(correction=0).div(2).expand(shape if per_agent else start.shape)
         setattr(part, name, nn.Parameter(start.clone(memory_format=torch.contiguous_format)))
 
 
