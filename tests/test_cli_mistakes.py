@@ -105,7 +105,7 @@ def test_settings_without_effect_are_pointed_out(torchsdn):
 
 def test_help_fits_one_screen(torchsdn):
     lines = torchsdn("--help").out.splitlines()
-    assert len(lines) <= 30
+    assert len(lines) <= 24
     assert max(map(len, lines)) <= 80
     assert "friedkin_johnsen" in "".join(lines)
     assert "lr: 0.5" in torchsdn("model=lazy_hk --cfg job --resolve").out

@@ -1,6 +1,7 @@
 """Every group of the configuration builds what it says."""
 
 import itertools
+import sys
 import warnings
 from pathlib import Path
 
@@ -133,7 +134,7 @@ def test_a_model_of_ones_own_runs_and_resumes_from_another_folder(torchsdn, tmp_
     torchsdn("--config-dir mine model=own method.m=1 n=20 steps=1 out=own")
     torchsdn("n=20 eps=0.2 out=hk")
     monkeypatch.chdir(tmp_path.parent)
-    monkeypatch.delitem(__import__("sys").modules, "own_measurement")
+    monkeypatch.delitem(sys.modules, "own_measurement")
     torchsdn(f"resume={tmp_path}/own steps=100")
     assert summary(tmp_path / "own")["status"] == "converged"
     np.testing.assert_allclose(trajectory(tmp_path / "own")["x"], trajectory(tmp_path / "hk")["x"], rtol=1e-12)

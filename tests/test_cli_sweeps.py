@@ -8,6 +8,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import matplotlib
 import numba
 import pytest
 from command import assert_same_run, command, contents, summary  # noqa: F401
@@ -94,7 +95,8 @@ def test_a_result_does_not_depend_on_the_launcher(torchsdn, launcher, plugin):
         on_loopback = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
         # A socket's path must be short.
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as short:
-            subprocess.run([sys.executable, "-c", RAY, short, *line.split()], env=os.environ | on_loopback, check=True)
+            environment = {**os.environ, **on_loopback, "HOME": short, "MPLCONFIGDIR": matplotlib.get_cachedir()}
+            subprocess.run([sys.executable, "-c", RAY, short, *line.split()], env=environment, check=True)
     else:
         torchsdn(line)
     if launcher == "joblib":

@@ -10,6 +10,7 @@ from typing import Any
 
 from hydra import initialize_config_module
 from hydra._internal.utils import get_args_parser
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
 from hydra.errors import ConfigCompositionException, MissingConfigException
@@ -54,7 +55,7 @@ class Composer:
         if self._own:
             loader: Any = self.hydra and self.hydra.config_loader
             path = loader.get_search_path()
-            path.append("command-line", f"file://{self._own}")
+            path.prepend("command-line", f"file://{self._own}", anchor=SearchPathQuery(provider="schema"))
             loader.repository.initialize_sources(path)
         return self
 

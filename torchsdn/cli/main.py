@@ -3,6 +3,7 @@
 import importlib
 import signal
 import sys
+import textwrap
 
 import torchsdn
 from torchsdn.cli import mistakes
@@ -10,19 +11,17 @@ from torchsdn.cli.commands import COMMANDS
 
 _HELP = """\
 torchsdn: simulate agents whose network depends on their states.
-
-  torchsdn experiment=heterogeneous          a simulation from the paper
-  torchsdn model=hk n=1e6 eps=0.05           any key=value, in any order
+  torchsdn experiment=heterogeneous    a simulation from the paper
+  torchsdn model=hk n=1e6 eps=0.05     any key=value, in any order
   torchsdn init=file init.path=my.csv init.columns=[x,y] eps=0.3
-  torchsdn -m eps=0.1,0.2 seed=0,1,2 out=DIR a sweep (launcher=joblib|slurm|ray)
-  torchsdn resume=DIR steps=5000             carry on from a run's checkpoint
+  torchsdn -m eps=0.1,0.2 seed=0,1,2   a sweep; add launcher=joblib|slurm|ray
+  torchsdn resume=DIR steps=5000       carry on from a run's checkpoint
 {commands}
 
 {groups}
 keys        n d runs eps steps tol seed device dtype engine reference out
             animate noise.scale stubborn.fraction asynchronous.size
 options     method.lr=0.5 init.high=100 ...; add --cfg job --resolve to see all
-
 A run writes summary.json, trajectory.npz, final.csv, figure.png, checkpoint.pt
 to a new folder under outputs/. Watch it with: tensorboard --logdir outputs"""
 
@@ -70,11 +69,9 @@ def _dispatch(argv: list[str]) -> int:
 
 
 def _help(groups: dict[str, list[str]]) -> str:
-    import textwrap
-
     lines = (
         textwrap.fill(" ".join(groups[group]), 80, initial_indent=f"{group + '=':<12}", subsequent_indent=" " * 12)
         for group in ("model", "method", "init", "graph", "experiment")
     )
-    commands = (f"  torchsdn {usage:<33} {purpose}" for usage, purpose in COMMANDS.values())
+    commands = (f"  torchsdn {usage:<27} {purpose}" for usage, purpose in COMMANDS.values())
     return _HELP.format(commands="\n".join(commands), groups="\n".join(lines))
