@@ -101,6 +101,14 @@ def test_the_method_takes_a_swept_option():
     assert diagram.freezing_time.mean.tolist() == [1, 9]
 
 
+def test_the_bound_is_not_taken_for_adams_eps():
+    diagram = sdn.phase_diagram(
+        hk, {"eps": [5]}, torch.optim.Adam, x0=lambda _: [0, 1], n=2, runs=1, steps=1, count_unfrozen=True
+    )
+    # Adam's first step is its lr, as long as its own eps is tiny.
+    assert diagram.runs[5,][0]["centers"].ravel() == pytest.approx([0.001, 0.999])
+
+
 def test_ctrl_c_keeps_the_finished_points():
     def method(model, eps):
         optimizer = sdn.optim.BCD(model)

@@ -57,10 +57,19 @@ def as_member(model: Any, x0: Tensor) -> Lagrangian:
     return model
 
 
-def build_optimizer(method: Callable[..., Any], model: Lagrangian, offered: Mapping[str, Any]) -> Any:
+def is_class(method: Any) -> bool:
+    return isinstance(getattr(method, "func", method), type)
+
+
+def for_method(method: Any, family: Any, offered: Mapping[str, Any]) -> dict[str, Any]:
+    """A class does not get what the family takes: Adam's eps is not a bound."""
+    taken = wanted(family, offered) if is_class(method) else {}
+    return {name: value for name, value in offered.items() if name not in taken}
+
+
+def build_optimizer(method: Any, family: Any, model: Lagrangian, offered: Mapping[str, Any]) -> Any:
     """An optimizer's class gets the state, which a stock one needs; a function gets the model."""
-    is_class = isinstance(getattr(method, "func", method), type)
-    return call(method, [model.x] if is_class else model, offered)
+    return call(method, [model.x] if is_class(method) else model, for_method(method, family, offered))
 
 
 def interval(name: str, ends: Any) -> tuple[float, float]:

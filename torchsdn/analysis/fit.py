@@ -50,7 +50,7 @@ def fit(
     if not 2 <= states.ndim <= 4 or len(states) < 2 or not states.numel():
         raise ValueError(f"states has shape {tuple(states.shape)}, but must stack at least two states: (steps + 1, n)")
     if model is None and optimizer is None:
-        model = Lagrangian(states[0], Distance(nn.Parameter(states[0].double().std().nan_to_num() / 2)))
+        model = Lagrangian(states[0], Distance(nn.Parameter(states[0].double().std(correction=0) / 2)))
     if not isinstance(model, Lagrangian) or model.x.shape != states.shape[1:]:
         raise ValueError(
             f"model must be a Lagrangian whose state has the shape of states[0], {tuple(states.shape[1:])}, got "

@@ -76,7 +76,7 @@ def phase_diagram(
         start = _start(x0, (runs, size, d), offered)
         if (model := call(family, start, offered)) is None:
             return None
-        optimizer = build_optimizer(method, as_member(model, start), offered)
+        optimizer = build_optimizer(method, family, as_member(model, start), offered)
         changes = call(variants, model, offered) if callable(variants) else copy.deepcopy(variants)
         return simulate(model, optimizer, steps, tol=tol, record=0, progress=False, variants=changes)
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import optim
-from torchsdn.analysis.family import wanted
+from torchsdn.analysis.family import for_method, is_class, wanted
 from torchsdn.analysis.search_sources import Definitions, UnwritableError, literal
 from torchsdn.analysis.search_trials import Find, Trials
 from torchsdn.lagrangian import Lagrangian
@@ -25,7 +25,8 @@ def program(trials: Trials, find: Find) -> str:
 
     def called(role: str, first: str, **more: str) -> str:
         function = getattr(trials, role)
-        values = wanted(function, {**{name: _tensor(value) for name, value in parameters.items()}, **more})
+        offered = {name: _tensor(value) for name, value in parameters.items()} | more
+        values = wanted(function, for_method(function, trials.family, offered) if role == "method" else offered)
         return f"{own.name_of(function, role)}({', '.join([first, *(f'{k}={v}' for k, v in values.items())])})"
 
     # Only built-in parts are sure to take a single run in its plain shape.
@@ -37,8 +38,7 @@ def program(trials: Trials, find: Find) -> str:
     try:
         lines.append(f"optimizer = {_optimizer(optimizer)}")
     except UnwritableError:
-        is_class = isinstance(getattr(trials.method, "func", trials.method), type)
-        lines.append(f"optimizer = {called('method', '[model.x]' if is_class else 'model')}")
+        lines.append(f"optimizer = {called('method', '[model.x]' if is_class(trials.method) else 'model')}")
     lines.append(f"result = sdn.simulate(model, optimizer, steps={find.step})")
     if trials.candidate is None:
         lines.append(f"before, after = result.lyapunov[-2:{'' if plain else ', 0'}].tolist()")

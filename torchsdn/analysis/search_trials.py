@@ -60,7 +60,7 @@ class Trials:
     def build(self, cases: Cases) -> tuple[Lagrangian, Any]:
         x0, parameters = self.space.unpack(cases)
         model = as_member(call(self.family, x0, parameters), x0)
-        return model, build_optimizer(self.method, model, parameters)
+        return model, build_optimizer(self.method, self.family, model, parameters)
 
     def leave_out_refused_ends(self) -> None:
         """An end such as x = 0 under the entropy, or beta = 0, is left out of its range."""

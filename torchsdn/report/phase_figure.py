@@ -33,6 +33,7 @@ def plot(diagram: PhaseDiagram) -> Figure:
         marked = "Open red markers" if len(diagram.axes) == 1 else "Hatched cells"
         left_out = "the freezing time" if diagram.count_unfrozen else "the means"
         note += f" {marked}: some runs did not freeze, and are left out of {left_out}."
+        note += " Crosses: none did." * bool(len(diagram.axes) == 1 and (diagram.frozen.mean == 0).any())
     figure.supxlabel(note, fontsize="small")
     return figure
 
