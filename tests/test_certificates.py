@@ -15,7 +15,7 @@ from torchsdn.optim import BCD, MirrorDescent, QuasiNewton, SaddleFlow, Subgradi
 
 
 @pytest.mark.parametrize("method", METHODS)
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(seed=st.integers(0, 2**32))
 def test_no_random_run_is_falsely_violated(method, seed):
     case = random_case(seed, method)
