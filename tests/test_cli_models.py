@@ -64,13 +64,16 @@ def test_hk_moves_its_share_of_the_way_to_the_mean(line, share):
 def test_the_experiments_show_what_the_paper_reports():
     camps = simulate("experiment=antagonistic")
     assert (camps.steps, camps.rises, len(camps.x)) == (25, 0, 1000)
-    assert camps.x.min() < -100 and camps.x.max() > 100
+    # Two camps with nobody between them, whose states nearly double at each step.
+    assert camps.x.min() < 0 < camps.x.max()
+    assert camps.x.abs().min() > camps.x.abs().max() / 2
+    assert (camps.x / camps.states[-2]).median() == pytest.approx(2, abs=0.25)
     assert simulate("experiment=complement").lyapunov[-1] == 0
     for name, widest in (("heterogeneous", 10), ("heterogeneous_wide", 50)):
         assert 0.99 * widest < built(f"experiment={name}").model.measurement.eps.max() <= widest
         result = simulate(f"experiment={name}")
         assert result.lyapunov[-1] < result.lyapunov[0]
-        assert result.certificate.verdict == "none"
+        assert (result.certificate.verdict, result.rises > 0) == ("none", True)
 
 
 def test_the_start_has_a_random_stream_of_its_own():

@@ -86,6 +86,15 @@ def test_a_sweep_goes_to_a_new_folder_under_outputs(torchsdn):
     assert [summary(folder / job)["n"] for job in "01"] == [3, 4]
 
 
+def test_an_experiment_of_ones_own_may_be_a_sweep(torchsdn):
+    Path("mine/experiment").mkdir(parents=True)
+    Path("mine/experiment/sizes.yaml").write_text(
+        "# @package _global_\nsteps: 0\nhydra: {mode: MULTIRUN, sweeper: {params: {n: '3,4'}}}\n"
+    )
+    torchsdn("--config-dir mine experiment=sizes hydra.sweep.dir=sweep")
+    assert [row["n"] for row in gathered(torchsdn, "sweep")] == ["3", "4"]
+
+
 @pytest.mark.parametrize(("launcher", "plugin"), [("joblib", "joblib"), ("slurm_local", "submitit"), ("ray", "ray")])
 def test_a_result_does_not_depend_on_the_launcher(torchsdn, launcher, plugin):
     pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher", reason=f"the launcher {launcher} is not installed")

@@ -1,6 +1,6 @@
 # @package _global_
-# Agents are linked while <xi, xj> <= threshold, and push each other apart. They split into two camps, whose states
-# nearly double at each step while V keeps falling. About one start in seven freezes instead of diverging.
+# Agents are linked while <xi, xj> <= threshold, and push each other apart. They drift into two camps, whose states
+# then nearly double at each step while V keeps falling. About one start in seven freezes instead of diverging.
 model:
   _target_: torchsdn.Lagrangian
   measurement:

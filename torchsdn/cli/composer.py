@@ -69,7 +69,11 @@ class Composer:
         return {override.key_or_group: override for override in map(overrides.parse, self.lines)}
 
     def is_sweep(self) -> bool:
-        return self.flags.multirun or "hydra.mode=MULTIRUN" in self.lines
+        if self.flags.multirun or "hydra.mode=MULTIRUN" in self.lines:
+            return True
+        # An experiment of the user's own may be a sweep.
+        own = self._own and "experiment" in self.typed() and "resume" not in self.typed()
+        return bool(own) and self.compose(self.lines).hydra.mode == RunMode.MULTIRUN
 
     def show(self) -> bool:
         """Serve Hydra's flags that print something in place of a run."""

@@ -82,8 +82,8 @@ class Job(Observer):
                 prepare()
             self._save()
             (folder / ERROR).unlink(missing_ok=True)
-            with _events(folder, run.step, resumed=self._saved is not None) as self._writer:
-                self._dashboard = Dashboard(self._writer, self._hparams(), tracks=self.tracks)
+            with _events(folder, run.step, resumed=self._saved is not None) as writer:
+                self._dashboard = Dashboard(writer, self._hparams(), tracks=self.tracks)
                 result = drive(run, self.settings["steps"], [self._dashboard, self, *also], self.settings["progress"])
             if was_interrupted(self.signals):
                 # The step may be half taken, so the last checkpoint stays.
@@ -94,8 +94,7 @@ class Job(Observer):
 
     def step(self, run: Run) -> None:
         if time.monotonic() >= self._due:
-            self._dashboard._curves.catch_up()
-            self._writer.flush()
+            self._dashboard.flush()
             self._save()
 
     def _save(self) -> None:

@@ -12,7 +12,7 @@ from torchsdn import _checks
 from torchsdn.io.states import read_states
 from torchsdn.parts.graph import Graph
 
-# Measured on a line, where a step and the files at the end together hold about this many numbers for each coordinate.
+# A low estimate of what a step and the files at the end hold, so that no size that fits is refused.
 _COPIES_OF_THE_STATE = 20
 
 
