@@ -173,9 +173,9 @@ def curves(rng):
     return {
         "sorted": {"uniform": (10**7, 1, lambda n: (rng.random(n), near))},
         "tree": {
-            "plane, ε = 0.1": (3 * 10**5, 1.5, lambda n: (rng.random((n, 2)), near)),
-            "plane, 30 neighbours": (10**6, 1, lambda n: (rng.random((n, 2)), sdn.Distance(3.1 / n**0.5))),
-            "plane, at 20 points": (10**6, 1, lambda n: (rng.random((20, 2))[np.arange(n) % 20], near)),
+            "ε = 0.1": (3 * 10**5, 1.5, lambda n: (rng.random((n, 2)), near)),
+            "30 neighbours": (10**6, 1, lambda n: (rng.random((n, 2)), sdn.Distance(3.1 / n**0.5))),
+            "at 20 points": (10**6, 1, lambda n: (rng.random((20, 2))[np.arange(n) % 20], near)),
         },
         "edges": {"5 edges for each": (10**6, 1, lambda n: (rng.random(n), near, None, None, random_graph(rng, n)))},
         "dense": {
@@ -201,7 +201,7 @@ def scaling(args):
             ]
             (curve,) = axes.loglog(sizes, times, "o-", markersize=4, label=f"{label} (slope {power})")
             axes.loglog(sizes, times[-1] * (sizes / sizes[-1]) ** power, ":", color=curve.get_color())
-        axes.set(title=engine, xlabel="agents", ylim=(3e-5, 300))
+        axes.set(title=engine + " (in the plane)" * (engine == "tree"), xlabel="agents", ylim=(3e-5, 300))
         axes.legend(fontsize="small", loc="upper left", frameon=False)
         axes.grid(alpha=0.25)
     panels[0].set_ylabel("seconds for one evaluation")

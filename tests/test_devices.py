@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from test_engines import traced  # noqa: F401
+from test_engines import one_thread, traced  # noqa: F401
 
 import torchsdn as sdn
 from torchsdn import optim

@@ -12,8 +12,10 @@ from torchsdn.engines.problem import Problem, total
 from torchsdn.parts.measurements import squared_norm
 from torchsdn.parts.part import one_value_each
 
-# Small enough that a block's temporaries stay in the cache.
-_BLOCK_NUMBERS = 2**17
+
+def block_numbers(x: Tensor) -> int:
+    """The size of one temporary: small enough for a CPU's cache, or large enough to be worth a launch on a GPU."""
+    return 2**17 if x.is_cpu else 2**21
 
 
 @dataclass
@@ -51,8 +53,8 @@ def blocks(problem: Problem, x: Tensor) -> Iterator[Block]:
     return _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, x)
 
 
-def run_slices(x: Tensor, pairs: int, numbers: int = _BLOCK_NUMBERS) -> Iterator[slice]:
-    together = max(1, numbers // (pairs * x.shape[2]))
+def run_slices(x: Tensor, pairs: int, numbers: int | None = None) -> Iterator[slice]:
+    together = max(1, (numbers or block_numbers(x)) // (pairs * x.shape[2]))
     return (slice(start, start + together) for start in range(0, len(x), together))
 
 
@@ -63,7 +65,7 @@ def _all_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
     # Agent i's partners are i + 1, …, i + n − 1 around a circle: a view that skips the diagonal without a copy.
     circle = torch.cat([x, x], 1).transpose(1, 2).contiguous()
     agents = torch.arange(2 * n, device=x.device) % n
-    height = max(1, _BLOCK_NUMBERS // ((n - 1) * d))
+    height = max(1, block_numbers(x) // ((n - 1) * d))
     for first in range(0, len(problem.rows), height):
         rows = problem.rows[first : first + height]
         own, others = slice(rows.start, rows.stop), slice(rows.start + 1, rows.stop + n - 1)
@@ -77,7 +79,7 @@ def _linked_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
     links: Any = problem.links
     first = problem.rows.start
     while first < problem.rows.stop:
-        fitting = int(np.searchsorted(links.starts, links.starts[first] + _BLOCK_NUMBERS // x.shape[2], "right")) - 1
+        fitting = int(np.searchsorted(links.starts, links.starts[first] + block_numbers(x) // x.shape[2], "right")) - 1
         rows = range(first, min(max(fitting, first + 1), problem.rows.stop))
         first = rows.stop
         span = slice(links.starts[rows.start], links.starts[rows.stop])

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import Block, run_slices
+from torchsdn.engines.blocks import Block, block_numbers, run_slices
 from torchsdn.engines.dense import Dense, block_sums, pair_terms, weigh
 from torchsdn.engines.problem import Problem, Sums, total
 from torchsdn.parts.duals import Dual
@@ -19,8 +19,8 @@ from torchsdn.parts.transfer import Transfer
 # Agents come in square tiles, which the compiled loop adds down their columns. It adds plainly, which is accurate
 # for a few terms only, and adding across a vector is slow.
 _SIDE = 16
-# Bounds the memory, should the compiler store a value for each pair.
-_BLOCK_NUMBERS = 2**21
+# Each coordinate has sums of its own in that loop.
+_MOST_COORDINATES = 16
 _OPTIONS: dict[str, Any] = {
     # Otherwise a loop that was compiled for a small model would stay on one thread for a large one.
     "cpp.dynamic_threads": True,
@@ -42,9 +42,10 @@ class Compiled(Dense):
         if problem.is_distance or kind in _failed or (x.is_cpu and None in _failed):
             return super().sums(problem, x, mu, curvature)
         try:
-            with torch.no_grad():
+            # Each new value of a Python number in g is another compilation, and a sweep has more than torch's 8.
+            with torch.no_grad(), torch._dynamo.config.patch(cache_size_limit=256):
                 return _sums(problem, x.detach(), mu, curvature, (kind, x.dtype, x.shape[2], curvature))
-        except (torch._dynamo.exc.TorchDynamoException, torch._dynamo.exc.FailOnRecompileLimitHit) as error:
+        except Exception as error:
             # A mistake in g itself surfaces here, in its own words.
             sums = super().sums(problem, x, mu, curvature)
             no_compiler = "InvalidCxxCompiler" in str(error)
@@ -63,7 +64,7 @@ def _kind(measurement: Measurement) -> Any:
 
 @lru_cache(maxsize=256)
 def _compile(function: Any, key: Any) -> Callable[..., Any]:
-    # torch keeps only a few compilations for each code object, so each kind of model gets a copy of its own.
+    # torch limits and searches the compilations of a code object, so each kind of model gets a copy of its own.
     twin = types.FunctionType(function.__code__.replace(), function.__globals__)
     return torch.compile(twin, fullgraph=True, options=_OPTIONS)
 
@@ -77,9 +78,9 @@ def _any_size(tensor: Tensor, *axes: int) -> Tensor:
 
 
 def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: Any) -> Sums:
-    if problem.links is None and mu is None and type(problem.dual) is not Transfer:
+    if problem.links is None and mu is None and type(problem.dual) is not Transfer and x.shape[2] <= _MOST_COORDINATES:
         return _fused_sums(problem, x, curvature, _compile(_tile_sums, key))
-    # Here the time goes to gathering, or to quadrature, so only g and its derivatives are compiled.
+    # Here the time goes to moving data, or to quadrature, so only g and its derivatives are compiled.
     compiled = _compile(_derivatives, key)
 
     def derivatives(problem: Problem, block: Block, curvature: bool) -> tuple[Any, ...]:
@@ -98,8 +99,10 @@ def _fused_sums(problem: Problem, x: Tensor, curvature: bool, compiled: Callable
     slots = torch.arange(max(2, -(-n // _SIDE**2)) * _SIDE**2, device=x.device).view(-1, _SIDE, _SIDE)
     j, present = _any_size(slots % n, 0), _any_size((slots < n).to(x), 0)
     sums = x.new_empty((runs, len(rows), 3 + d * (1 + curvature)), dtype=torch.float64)
-    height = max(2, _BLOCK_NUMBERS // (slots.numel() * d))
-    for some in run_slices(x, slots.numel() * max(2, min(height, len(rows))), _BLOCK_NUMBERS):
+    # Few values are stored for each pair, if any, so blocks can be larger than the dense engine's.
+    numbers = 16 * block_numbers(x)
+    height = max(2, numbers // (slots.numel() * d))
+    for some in run_slices(x, slots.numel() * max(2, min(height, len(rows))), numbers):
         others = _any_size(x[some].transpose(1, 2)[:, :, j], 0, 2)
         for place, i in _row_blocks(rows, height, x.device):
             own = _any_size(x[some].index_select(1, i), 0, 1)

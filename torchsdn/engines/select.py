@@ -25,4 +25,6 @@ def _fastest(problem: Problem) -> type[Engine]:
         return Sorted
     _, n, d = problem.like.shape
     # A tree prunes little until it has split every coordinate.
-    return Tree if n >= 128 << d and Tree.refusal(problem) is None else Dense
+    # Off the CPU it costs many small launches, so it must save more.
+    least = (128 if problem.like.is_cpu else 2048) << d
+    return Tree if n >= least and Tree.refusal(problem) is None else Dense

@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchsdn.engines.blocks import block_numbers
 from torchsdn.engines.problem import Engine, Problem, Sums, kernels, total, two_sum, uses_kernels
 from torchsdn.parts.duals import Aligned, Conflicting
 from torchsdn.parts.measurements import squared_norm, tie_margin
 
 _LEAF = 32
-# The most numbers in one temporary.
-_BATCH_NUMBERS = 2**18
 
 
 class Tree(Engine):
@@ -108,13 +107,13 @@ class _Walk:
         return degree.to(self.own), force.to(self.own), totals
 
     def _descend(self, level: int, listeners: Tensor, cells: Tensor) -> None:
-        size = max(1, _BATCH_NUMBERS // (4 * self.own.shape[1]))
+        size = max(1, block_numbers(self.own) // (2 * self.own.shape[1]))
         for i, cell in zip(listeners.split(size), cells.split(size), strict=True):
             i, cell = _take(self._settle(self.levels[level], i, cell).nonzero().squeeze(1), i, cell)
             if len(i) and level + 1 < len(self.levels):
                 self._descend(level + 1, torch.cat([i, i]), torch.cat([2 * cell, 2 * cell + 1]))
             elif len(i):
-                few = max(1, _BATCH_NUMBERS // self.columns[0].numel())
+                few = max(1, 2 * block_numbers(self.own) // self.columns[0].numel())
                 for pairs in zip(i.split(few), cell.split(few), strict=True):
                     self._visit(*pairs)
 
