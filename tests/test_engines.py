@@ -213,6 +213,18 @@ def test_runs_freeze_with_a_force_of_exactly_zero_and_are_certified(engine, dtyp
     assert len(centers) > 1 and not sums_of(frozen).force.any()
 
 
+@pytest.mark.parametrize("width", [0, 1e-3])
+@pytest.mark.parametrize("side", [-1, 1])
+@pytest.mark.parametrize(("ulps", "is_tie"), [(1, True), (64, False)])
+def test_a_near_tie_at_the_edge_of_a_whole_cell_is_seen(width, side, ulps, is_tie, path):
+    # Two groups, whose nearest or farthest members alone are just outside or just inside the bound.
+    group = torch.linspace(0, width, 64, dtype=torch.float64)
+    line = torch.cat([-side * group, 0.5 + side * (ulps * 2.0**-53 + group)])
+    found = sums_of(model_for("tree", torch.stack([line, 0 * line], 1), 0.5))
+    assert bool(found.totals[0, NEAR_TIES]) == is_tie
+    assert (found.degree == (63 if side > 0 else 127)).all()
+
+
 @pytest.mark.parametrize("dual", [sdn.Aligned, sdn.Conflicting])
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
 def test_the_energy_of_large_clusters_keeps_its_digits(dual, dtype, path):
