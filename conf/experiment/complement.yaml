@@ -11,3 +11,6 @@ tuning:
   init:
     low: 0.0
     high: 100.0
+  # Its steps have length lr at most, and these agents have far to go.
+  subgradient:
+    lr: 100.0
