@@ -107,6 +107,8 @@ def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bo
             run.stop_requested = True
         finally:
             run.sync()
+    # An engine's buffers can be ten times the size of the state.
+    run.model._engine = run.point.problem.engine = None
     result = result_of(run)
     for observer in observers:
         observer.finish(run, result)

@@ -79,7 +79,10 @@ class Stubborn(Variant):
         self.fraction = None if fraction is None else _checks.number("the stubborn fraction", fraction, least=0)
         if self.fraction is not None and self.fraction > 1:
             raise ValueError(f"the stubborn fraction must be between 0 and 1, got {fraction}")
-        self.agents, self._mask_length = (None, None) if agents is None else _indices(agents)
+        self.agents: Tensor | None = None
+        self._mask_length: int | None = None
+        if agents is not None:
+            self.agents, self._mask_length = _indices(agents)
         self.mask: Tensor | None = None
 
     def _check(self, n: int) -> None:

@@ -44,8 +44,9 @@ class Line:
         workers = min(count, torch.get_num_threads()) if by_run else 1
         if not self._scratch or len(self._scratch[0]) < workers:
             self._scratch = [
-                np.empty((workers, 4, n + _PADDING), states.dtype),
-                np.empty((workers, 5, n + 1), np.uint32),
+                np.empty((workers, 2, n + _PADDING), states.dtype),
+                # Rows of even length, so that two of them can hold a row of floats.
+                np.empty((workers, 5, n + 2 - n % 2), np.uint32),
                 np.empty((workers, n + 1, 3 if reach.shape[1] == 1 else 5)),
             ]
         settings = conflicting, *self._precision
@@ -83,7 +84,8 @@ def _one_run(
 ) -> int:
     """Fill ``degree``, ``force`` and ``totals``, and return the number of groups; ``m`` is the last call's, or 0."""
     n, shared = len(x), len(bounds) == 1
-    keys, values, spare = floats[0], floats[1], floats[2]
+    # Memory decides how many agents fit, so a row whose contents are no longer needed serves the next pass.
+    keys, values, spare = floats[0], floats[1], force
     index, renamed, new_members, new_sizes = integers[0], integers[1], integers[2], integers[3]
     work, notes = integers[4], np.empty((chunks(n), 4))
 
@@ -143,26 +145,26 @@ def _one_run(
             widest = np.inf if conflicting else _widest(bounds)
             shifts[0], shifts[1] = windows.prefix_sums(values[:count], new_sizes, n, widest, anchors, prefix)
 
-    listeners = count if shared else n
+    listeners, one_stretch = count if shared else n, anchors[0] == anchors[count - 1]
+    group_degree, group_force = anchors, integers[2:4].reshape(-1).view(x.dtype)
     for chunk in prange(chunks(listeners)):
         a, b = span(chunk, listeners)
-        line = values, count, sizes, anchors, table, prefix, shifts[0], shifts[1], epsilon, underflow
+        line = values, count, sizes, anchors, table, prefix, shifts[0], shifts[1], epsilon, underflow, one_stretch
         if shared:
-            # A group's sums wait in rows that are no longer needed.
             _count_from(a, work[a:b])
-            own, own_bounds, own_groups, links, pulls = values[a:b], bounds, work[a:b], floats[2, a:b], floats[3, a:b]
+            own, own_bounds, links, pulls = values[a:b], bounds, group_degree[a:b], group_force[a:b]
         else:
             groups.gather(renamed, labels[a:b], work[a:b])
             _copy(work[a:b], labels[a:b])
-            own, own_bounds, own_groups, links, pulls = x[a:b], bounds[a:b], work[a:b], degree[a:b], force[a:b]
+            own, own_bounds, links, pulls = x[a:b], bounds[a:b], degree[a:b], force[a:b]
         scratch = windows.window_scratch(x)
-        windows.window_sums(line, own, own_bounds, own_groups, shared, conflicting, scratch, links, pulls, notes[chunk])
+        windows.window_sums(line, own, own_bounds, work[a:b], shared, conflicting, scratch, links, pulls, notes[chunk])
     for chunk in prange(chunks(n) if shared else 0):
         a, b = span(chunk, n)
         groups.gather(renamed, labels[a:b], work[a:b])
         _copy(work[a:b], labels[a:b])
-        groups.gather(floats[2], labels[a:b], degree[a:b])
-        groups.gather(floats[3], labels[a:b], force[a:b])
+        groups.gather(group_degree, labels[a:b], degree[a:b])
+        groups.gather(group_force, labels[a:b], force[a:b])
     windows.add_totals(notes[: chunks(listeners)], conflicting, totals)
     return count
 

@@ -93,7 +93,7 @@ def _edges(
     edges: np.ndarray,
 ) -> int:
     """Where each window begins (side −1) or ends (side 1), among values that end in infinities. Counts near ties."""
-    values, m, sizes, _, table, _, _, _, epsilon, underflow = line
+    values, m, sizes, _, table, _, _, _, epsilon, underflow, _ = line
     low, high = np.float64(values[0]), np.float64(values[m - 1])
     scale, nearest, farthest, buckets, unsure = bucket_scale(low, high, m), reals[0], reals[1], work[0], work[1]
     for k in range(len(x)):
@@ -179,7 +179,7 @@ def _look_up(
     line: Any, groups: np.ndarray, first: np.ndarray, last: np.ndarray, shared: bool, outside: bool, rows: np.ndarray
 ) -> None:
     """Rows 0 to 4 get the sums of the prefix's columns over each window or outside it, 5 the anchors, 6 the weights."""
-    _, m, sizes, anchors, _, prefix, _, _, _, _ = line
+    values, m, sizes, anchors, _, prefix, _, _, _, _, one_stretch = line
     for k in range(len(groups)):
         a, b = first[k], last[k]
         rows[0, k], rows[1, k], rows[2, k] = (
@@ -193,7 +193,7 @@ def _look_up(
         whole = prefix[m, column]
         for k in range(len(groups)):
             rows[column, k] = whole - rows[column, k]
-    anchor, one_stretch = anchors[0], anchors[0] == anchors[m - 1]
+    anchor = values[0]
     for k in range(len(groups)):
         rows[5, k], rows[6, k] = anchor if one_stretch else anchors[groups[k]], sizes[groups[k]] if shared else 1
 
