@@ -9,7 +9,7 @@ import torchsdn
 
 ROOT = Path(torchsdn.__file__).parent
 LAYERS = [
-    {"_checks"},
+    {"_checks", "_version"},
     {"parts"},
     {"engines"},
     {"lagrangian", "_autograd", "_evaluator", "_owners", "_point", "_validation"},
@@ -17,7 +17,7 @@ LAYERS = [
     {"run"},
     {"analysis", "exact"},
     {"io", "report"},
-    {"__init__", "__version__"},
+    {"__init__"},
     {"cli", "conf", "__main__"},
 ]
 # Public conveniences whose work belongs to a later layer. Each imports it inside the method, when it is called.

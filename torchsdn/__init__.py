@@ -5,6 +5,7 @@ function. The names exported here, in ``torchsdn.optim`` and in ``torchsdn.exact
 """
 
 from torchsdn import exact, optim
+from torchsdn._version import __version__ as __version__
 from torchsdn.analysis.fit import fit
 from torchsdn.analysis.fit_result import FitResult
 from torchsdn.analysis.phase import phase_diagram
@@ -22,8 +23,6 @@ from torchsdn.run.certificate import Certificate
 from torchsdn.run.result import Result
 from torchsdn.run.simulate import simulate
 from torchsdn.run.variants import Asynchronous, Noise, Stubborn
-
-__version__ = "0.1.0"
 
 __all__ = [
     "Aligned",

@@ -14,6 +14,7 @@ from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Conflicting, Fixed, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.stored import Stored
+from torchsdn.run.loop import Run
 from torchsdn.run.variants import Asynchronous, Noise, Stubborn, Variant
 
 
@@ -49,6 +50,25 @@ def build(settings: Settings, inputs: dict[str, Any] | None = None, **model_opti
     optimizer = call(method, "method", scene, [model.x])
     reference = settings["reference"] and scene.table(settings["reference"], "reference")
     return Setup(model, optimizer, _variants(settings, scene), reference, scene)
+
+
+def build_run(
+    settings: Settings, inputs: dict[str, Any] | None, progress: dict[str, Any] | None, **model_options: Any
+) -> tuple[Scene, Run]:
+    """``progress`` is a ``Run.state_dict()`` to carry on from."""
+    setup = build(settings, inputs, **model_options)
+    run = Run(
+        setup.model,
+        setup.optimizer,
+        **{key: settings[key] for key in ("tol", "record", "record_bytes")},
+        warn_when_thinning=False,
+        reference=setup.reference,
+        variants=setup.variants,
+    )
+    if progress is not None:
+        with torch.no_grad():
+            run.load_state_dict(progress)
+    return setup.scene, run
 
 
 def scene_of(settings: Settings, inputs: dict[str, Any] | None = None) -> Scene:

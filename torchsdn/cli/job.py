@@ -9,7 +9,8 @@ from typing import Any
 
 import torch
 
-from torchsdn.cli.build import build
+from torchsdn.cli import ranks
+from torchsdn.cli.build import build_run
 from torchsdn.cli.folders import CHECKPOINT, ERROR, SUMMARY
 from torchsdn.cli.mistakes import plain_warnings
 from torchsdn.cli.overrides import leaves
@@ -37,6 +38,7 @@ class Job(Observer):
         self.settings, self.origin, self._saved = settings, origin, saved
         self.warnings: list[str] = list(saved["warnings"]) if saved else []
         self.signals: list[int] = []
+        self._processes = ranks.count()
         self._began = time.monotonic() - (saved["seconds"] if saved else 0)
 
     def __enter__(self) -> "Job":
@@ -55,19 +57,12 @@ class Job(Observer):
 
     def _build(self) -> None:
         settings, saved = self.settings, self._saved
-        setup = build(settings, saved["inputs"] if saved else None)
-        self.scene, self.tracks = setup.scene, Tracks()
-        self.run = Run(
-            setup.model,
-            setup.optimizer,
-            **{key: settings[key] for key in ("tol", "record", "record_bytes")},
-            warn_when_thinning=False,
-            reference=setup.reference,
-            variants=setup.variants,
-        )
+        inputs, options = saved and saved["inputs"], {}
+        if self._processes > 1:
+            inputs, options["group"] = ranks.lead(settings, self.origin["code_folders"], saved)
+        self.scene, self.run = build_run(settings, inputs, saved and saved["run"], **options)
+        self.tracks = Tracks()
         if saved:
-            with torch.no_grad():
-                self.run.load_state_dict(saved["run"])
             self.tracks.load_state_dict(saved["tracks"])
         if settings["steps"] < self.run.step:
             raise ValueError(f"steps={settings['steps']} is the total, and this run has already taken {self.run.step}")
@@ -122,7 +117,9 @@ class Job(Observer):
             result.animate(folder / "animation.gif", title=title)
         # Last, so that a folder with a summary is complete.
         seconds = time.monotonic() - self._began
-        save_summary(summary_of(result, seconds=seconds, processes=1, warnings=self.warnings), folder / SUMMARY)
+        save_summary(
+            summary_of(result, seconds=seconds, processes=self._processes, warnings=self.warnings), folder / SUMMARY
+        )
 
     def _hparams(self) -> dict[str, Any]:
         hidden = ("out", "resume", "threads", "checkpoint_seconds", "animate", "progress", "record", "record_bytes")

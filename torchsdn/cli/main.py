@@ -6,7 +6,7 @@ import sys
 import textwrap
 
 import torchsdn
-from torchsdn.cli import mistakes
+from torchsdn.cli import mistakes, ranks
 from torchsdn.cli.commands import COMMANDS
 
 _HELP = """\
@@ -30,8 +30,8 @@ def main(argv: list[str] | None = None) -> int:
     """Run the command and return its exit status. It may be called many times in one process."""
     argv = list(sys.argv[1:] if argv is None else argv)
     try:
-        with mistakes.plain_warnings():
-            return _dispatch(argv)
+        with mistakes.plain_warnings(), ranks.joined():
+            return ranks.follow() if ranks.is_follower() else _dispatch(argv)
     except SystemExit as leaving:
         # From argparse, which has said why.
         return leaving.code if isinstance(leaving.code, int) else int(leaving.code is not None)
@@ -47,6 +47,7 @@ def main(argv: list[str] | None = None) -> int:
 
 def _dispatch(argv: list[str]) -> int:
     if argv and argv[0] in COMMANDS:
+        ranks.require_alone(f"torchsdn {argv[0]}")
         return importlib.import_module(f"torchsdn.cli.commands.{argv[0]}").main(argv[1:])
     if "--version" in argv:
         print(f"torchsdn {torchsdn.__version__}")
@@ -62,6 +63,7 @@ def _dispatch(argv: list[str]) -> int:
         if composer.is_sweep():
             from torchsdn.cli.sweep import sweep
 
+            ranks.require_alone("a sweep, which has launchers of its own")
             return sweep(composer)
         from torchsdn.cli.single import single
 

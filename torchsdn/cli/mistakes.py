@@ -10,6 +10,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from torchsdn.engines.split import RankLostError
+
 
 def wants_traceback() -> bool:
     return os.environ.get("HYDRA_FULL_ERROR") == "1"
@@ -36,7 +38,7 @@ def explain(error: BaseException) -> str:
         return f"cannot use{place}: {error.strerror}"
     if isinstance(error, MemoryError) or "can't allocate memory" in text or "out of memory" in text:
         return f"out of memory; use fewer agents or runs, or dtype=float32. {_first_lines(text, 1)}".strip()
-    if isinstance(error, ValueError) or type(error).__name__ == "RankLostError":
+    if isinstance(error, ValueError | RankLostError):
         return text
     frames = traceback.extract_tb(error.__traceback__)
     place = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""

@@ -7,8 +7,8 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-import torchsdn
 from torchsdn._evaluator import as_runs
+from torchsdn._version import __version__
 from torchsdn.io.atomic import atomic_write
 from torchsdn.run.result import Result
 from torchsdn.run.wording import NEAR_TIES_ADVICE
@@ -33,7 +33,7 @@ def summary_of(result: Result, *, seconds: float, processes: int = 1, **more: An
         "seconds": round(seconds, 3),
         **more,
         "versions": {
-            "torchsdn": torchsdn.__version__,
+            "torchsdn": __version__,
             "python": platform.python_version(),
             **{name: version(name) for name in ("torch", "numpy", "numba")},
         },
