@@ -71,9 +71,10 @@ def test_the_experiments_show_what_the_paper_reports():
     assert simulate("experiment=complement").lyapunov[-1] == 0
     for name, widest in (("heterogeneous", 10), ("heterogeneous_wide", 50)):
         assert 0.99 * widest < built(f"experiment={name}").model.measurement.eps.max() <= widest
-        result = simulate(f"experiment={name}")
-        assert result.lyapunov[-1] < result.lyapunov[0]
-        assert (result.certificate.verdict, result.rises > 0) == ("none", True)
+        result = simulate(f"experiment={name} runs=30")
+        assert (result.lyapunov[-1] < result.lyapunov[0]).all()
+        assert result.certificate.verdict == "none"
+        assert (result.rises > 0).sum() > 15
 
 
 def test_the_start_has_a_random_stream_of_its_own():

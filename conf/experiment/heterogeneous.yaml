@@ -1,12 +1,12 @@
 # @package _global_
-# The paper's third simulation, with bounds uniform on [0, 10]: V falls overall, but rises on some steps.
+# The paper's third simulation, with bounds uniform on [0, 10]: V falls overall, but from most starts it rises
+# on some steps. From about one in four it never does, and the default seed gives one of those: compare seed=1.
 defaults:
   - override /model: heterogeneous_hk
 
 n: 1000
 eps: 10.0
 steps: 300
-seed: 1 # a start that shows the rises; from about one in three, seed 0 among them, V happens never to rise
 
 tuning:
   init:
