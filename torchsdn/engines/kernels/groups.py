@@ -1,6 +1,7 @@
 """The distinct states on a line, in order, and which of them each agent has.
 
 Agents that meet tend to stay together and keep their order, so the last call's groups are tried first, and checked.
+That pays only under one shared bound. Otherwise nothing needs an agent's group, and the rows about them are empty.
 """
 
 from typing import Any
@@ -44,7 +45,9 @@ def start_afresh(
 ) -> None:
     """Make each agent of a chunk a group of its own."""
     for k in range(len(x)):
-        values[k], labels[k], members[k], sizes[k] = x[k], first + k, first + k, 1
+        values[k] = x[k]
+    for k in range(len(labels)):
+        labels[k], members[k], sizes[k] = first + k, first + k, 1
 
 
 @routine
@@ -53,8 +56,9 @@ def survey(values: np.ndarray, previous: float, first: int, index: np.ndarray, o
     descents, broken, later = int(values[0] < previous), 0, values[1:]
     for k in range(len(later)):
         descents += later[k] < values[k]
-    for k in range(len(values)):
+    for k in range(len(index)):
         index[k] = first + k
+    for k in range(len(values)):
         broken += not abs(values[k]) < np.inf
     out[0], out[1] = (0.0, 0.0) if broken else extent(values)
     out[2] = np.nan if broken else descents
@@ -86,7 +90,9 @@ def scatter_parts(
 ) -> None:
     take_places(parts, free)
     for k in range(len(values)):
-        keys[parts[k]], index[parts[k]] = values[k], first + k
+        keys[parts[k]] = values[k]
+    for k in range(len(values) if len(index) else 0):
+        index[parts[k]] = first + k
 
 
 @routine
@@ -129,12 +135,17 @@ def merge(
     while last < len(keys) and keys[last] == keys[last - 1]:
         last += 1
     keys, index, named = keys[first:last], index[first:last], named[first:last]
-    previous, size = keys[0], 0
+    previous = keys[0]
+    size: Any = 0
     # Without branches: whether a key is new is as good as random.
     for k in range(len(keys)):
         group, previous = group + (keys[k] != previous), keys[k]
         named[k] = group
-    for k in range(len(keys)):
+    for k in range(0 if len(index) else len(keys)):
+        own = named[k]
+        size, group = (size & -np.int64(own == group)) + 1, own
+        values[own], sizes[own] = keys[k], size
+    for k in range(len(index)):
         own, item = named[k], index[k]
         size, group = (size & -np.int64(own == group)) + old_sizes[item], own
         values[own], members[own], sizes[own], renamed[item] = keys[k], old_members[item], size, own

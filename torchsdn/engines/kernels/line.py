@@ -86,7 +86,9 @@ def _one_run(
     n, shared = len(x), len(bounds) == 1
     # Memory decides how many agents fit, so a row whose contents are no longer needed serves the next pass.
     keys, values, spare = floats[0], floats[1], force
-    index, renamed, new_members, new_sizes = integers[0], integers[1], integers[2], integers[3]
+    tracked, m = n if shared else 0, m if shared else 0
+    labels, members, index = labels[:tracked], members[:tracked], integers[0, :tracked]
+    renamed, new_members, new_sizes = integers[1], integers[2], integers[3]
     work, notes = integers[4], np.empty((chunks(n), 4))
 
     for chunk in prange(chunks(m)):
@@ -108,10 +110,20 @@ def _one_run(
         _fill_nan(degree, force, totals)
         return 0
 
+    if not afresh and 0 < descents < items / 8:
+        # Mostly neighbours that rounding has swapped. Each chunk is mended alone, and then the joins.
+        for chunk in prange(chunks(items)):
+            a, b = span(chunk, items)
+            notes[chunk, 0] = insertion_sort(keys[a:b], index[a:b], 2 * (b - a))
+        if _all(notes[: chunks(items), 0]) and insertion_sort(keys[:items], index[:items], items):
+            descents = 0.0
+        else:
+            groups.gather(x, members[:items], keys[:items])
+            _count_from(0, index[:items])
+
     ordered = keys
     if descents > 0 and items <= 4 * CHUNK:
-        if descents > items / 8 or not insertion_sort(keys[:items], index[:items], 2 * items):
-            sort(keys[:items], index[:items], spare, renamed, work, np.empty(MOST_BUCKETS + 1, np.uint32))
+        sort(keys[:items], index[:items], spare, renamed, work, np.empty(MOST_BUCKETS + 1, np.uint32))
     elif descents > 0:
         counts, starts = np.empty((chunks(items), PARTS), np.uint32), np.empty(PARTS + 1, np.int64)
         for chunk in prange(chunks(items)):
@@ -136,7 +148,7 @@ def _one_run(
         old, new = (members, sizes), (values, new_members, new_sizes)
         groups.merge(ordered[:items], index, a, b, firsts[chunk], old, new, renamed, work)
 
-    anchors, table, shifts = keys, index, np.empty(2)
+    anchors, table, shifts = keys, integers[0], np.empty(2)
     for half in prange(2):
         if half:
             _keep(new_members[:count], new_sizes[:count], members, sizes, values[count : count + _PADDING])
@@ -151,14 +163,11 @@ def _one_run(
         a, b = span(chunk, listeners)
         line = values, count, sizes, anchors, table, prefix, shifts[0], shifts[1], epsilon, underflow, one_stretch
         if shared:
-            _count_from(a, work[a:b])
             own, own_bounds, links, pulls = values[a:b], bounds, group_degree[a:b], group_force[a:b]
         else:
-            groups.gather(renamed, labels[a:b], work[a:b])
-            _copy(work[a:b], labels[a:b])
             own, own_bounds, links, pulls = x[a:b], bounds[a:b], degree[a:b], force[a:b]
         scratch = windows.window_scratch(x)
-        windows.window_sums(line, own, own_bounds, work[a:b], shared, conflicting, scratch, links, pulls, notes[chunk])
+        windows.window_sums(line, own, own_bounds, a, shared, conflicting, scratch, links, pulls, notes[chunk])
     for chunk in prange(chunks(n) if shared else 0):
         a, b = span(chunk, n)
         groups.gather(renamed, labels[a:b], work[a:b])
@@ -259,7 +268,9 @@ def _keep(
     new_members: np.ndarray, new_sizes: np.ndarray, members: np.ndarray, sizes: np.ndarray, padding: np.ndarray
 ) -> None:
     for k in range(len(new_members)):
-        members[k], sizes[k] = new_members[k], new_sizes[k]
+        sizes[k] = new_sizes[k]
+    for k in range(min(len(members), len(new_members))):
+        members[k] = new_members[k]
     for k in range(len(padding)):
         padding[k] = np.inf
 

@@ -1,4 +1,7 @@
-"""Sorting finite floats with their indices: buckets by value, refined where they are crowded."""
+"""Sorting finite floats: buckets by value, refined where they are crowded.
+
+An ``index`` moves along with the keys, unless it is empty.
+"""
 
 from functools import partial
 from typing import Any
@@ -46,11 +49,16 @@ def insertion_sort(keys: np.ndarray, index: np.ndarray, budget: int) -> bool:
     for k in range(1, len(keys)):
         key = keys[k]
         if key < keys[k - 1]:
-            item, place = index[k], k
+            place = k
             while place > 0 and key < keys[place - 1]:
-                keys[place], index[place] = keys[place - 1], index[place - 1]
+                keys[place] = keys[place - 1]
                 place -= 1
-            keys[place], index[place] = key, item
+            keys[place] = key
+            if len(index):
+                item = index[k]
+                for moved in range(k, place, -1):
+                    index[moved] = index[moved - 1]
+                index[place] = item
             budget -= k - place
             if budget < 0:
                 return False
@@ -110,7 +118,9 @@ def _distribute(
         ends[b] = 0
     counts = ends[1:]
     for k in range(len(keys)):
-        spare[k], spare_index[k] = keys[k], index[k]
+        spare[k] = keys[k]
+    for k in range(len(index)):
+        spare_index[k] = index[k]
     for k in range(len(keys)):
         counts[buckets[k]] += 1
     running = np.uint32(0)
@@ -119,7 +129,9 @@ def _distribute(
         ends[b] = running
     take_places(buckets, ends)
     for k in range(len(keys)):
-        keys[buckets[k]], index[buckets[k]] = spare[k], spare_index[k]
+        keys[buckets[k]] = spare[k]
+    for k in range(len(index)):
+        index[buckets[k]] = spare_index[k]
     for k in range(len(keys)):
         buckets[k] = 0
 
@@ -141,17 +153,19 @@ def _heap_sort(keys: np.ndarray, index: np.ndarray) -> None:
             root -= 1
         else:
             size -= 1
-            keys[0], keys[size], index[0], index[size] = keys[size], keys[0], index[size], index[0]
+            _swap(keys, index, root, size)
         parent = root
         while 2 * parent + 1 < size:
             child = 2 * parent + 1
             child += child + 1 < size and keys[child + 1] > keys[child]
             if keys[parent] >= keys[child]:
                 break
-            keys[parent], keys[child], index[parent], index[child] = (
-                keys[child],
-                keys[parent],
-                index[child],
-                index[parent],
-            )
+            _swap(keys, index, parent, child)
             parent = child
+
+
+@inline
+def _swap(keys: np.ndarray, index: np.ndarray, a: int, b: int) -> None:
+    keys[a], keys[b] = keys[b], keys[a]
+    if len(index):
+        index[a], index[b] = index[b], index[a]

@@ -86,7 +86,6 @@ def _edges(
     line: Any,
     x: np.ndarray,
     bounds: np.ndarray,
-    groups: np.ndarray,
     side: int,
     reals: np.ndarray,
     work: np.ndarray,
@@ -115,7 +114,7 @@ def _edges(
             last = np.int64(table[bucket(min(max(farthest[k], low), high), low, scale) + 1])
             first = _below(values, np.int64(edges[k]), last, nearest[k])
             if values[first] <= farthest[k]:
-                first, tie = _settle(values, x[k], bounds[k], first, last, side, sizes[groups[k]] == 1, epsilon)
+                first, tie = _settle(values, x[k], bounds[k], first, last, side, sizes, epsilon)
                 ties += tie
             edges[k] = first
     return ties
@@ -123,7 +122,7 @@ def _edges(
 
 @routine
 def _settle(
-    values: np.ndarray, x: Any, bound: Any, first: int, last: int, side: int, alone: bool, epsilon: float
+    values: np.ndarray, x: Any, bound: Any, first: int, last: int, side: int, sizes: np.ndarray, epsilon: float
 ) -> tuple[int, bool]:
     """A window's edge, known to lie in [first, last], by the dense engine's own test; and whether it is a near tie."""
     low, high = first, last
@@ -135,7 +134,7 @@ def _settle(
     tie = False
     for k in range(max(first, low - 1), min(last, low + 1)):
         gap = values[k] - x
-        tie |= abs(gap * gap - bound * bound) < _tie_margin(bound, abs(x), epsilon) and not (alone and gap == 0)
+        tie |= abs(gap * gap - bound * bound) < _tie_margin(bound, abs(x), epsilon) and not (gap == 0 and sizes[k] == 1)
     return low, tie
 
 
@@ -144,7 +143,7 @@ def window_sums(
     line: Any,
     x: np.ndarray,
     bounds: np.ndarray,
-    groups: np.ndarray,
+    offset: int,
     shared: bool,
     conflicting: bool,
     scratch: Any,
@@ -152,7 +151,10 @@ def window_sums(
     force: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The sums for a chunk of listeners, with their totals in ``out``. Under a ``shared`` bound they are groups."""
+    """The sums for a chunk of listeners, with their totals in ``out``.
+
+    Under a ``shared`` bound the listeners are the groups from ``offset`` on, and otherwise they are agents.
+    """
     (reach, reals, flat, work), ties, lanes = scratch, 0, min(BATCH, len(x))
     energy, lost, magnitude = reals[7], reals[8], reals[9]
     for k in range(lanes):
@@ -164,8 +166,8 @@ def window_sums(
         for k in range(0 if shared else b - a):
             reach[k] = abs(own_bounds[k])
         for side in range(2):
-            ties += _edges(line, x[a:b], reach, groups[a:b], 2 * side - 1, reals, work, work[2 + side])
-        _look_up(line, groups[a:b], work[2], work[3], shared, conflicting, reals)
+            ties += _edges(line, x[a:b], reach, 2 * side - 1, reals, work, work[2 + side])
+        _look_up(line, offset + a, work[2, : b - a], work[3], shared, conflicting, reals)
         _finish(line, x[a:b], reach, work[2], work[3], shared, conflicting, flat, degree[a:b], force[a:b])
     total = total_lost = size = 0.0
     for k in range(lanes):
@@ -176,11 +178,11 @@ def window_sums(
 
 @routine
 def _look_up(
-    line: Any, groups: np.ndarray, first: np.ndarray, last: np.ndarray, shared: bool, outside: bool, rows: np.ndarray
+    line: Any, offset: int, first: np.ndarray, last: np.ndarray, shared: bool, outside: bool, rows: np.ndarray
 ) -> None:
     """Rows 0 to 4 get the sums of the prefix's columns over each window or outside it, 5 the anchors, 6 the weights."""
     values, m, sizes, anchors, _, prefix, _, _, _, _, one_stretch = line
-    for k in range(len(groups)):
+    for k in range(len(first)):
         a, b = first[k], last[k]
         rows[0, k], rows[1, k], rows[2, k] = (
             prefix[b, 0] - prefix[a, 0],
@@ -191,11 +193,13 @@ def _look_up(
             rows[3, k], rows[4, k] = prefix[b, 3] - prefix[a, 3], prefix[b, 4] - prefix[a, 4]
     for column in range(prefix.shape[1] if outside else 0):
         whole = prefix[m, column]
-        for k in range(len(groups)):
+        for k in range(len(first)):
             rows[column, k] = whole - rows[column, k]
     anchor = values[0]
-    for k in range(len(groups)):
-        rows[5, k], rows[6, k] = anchor if one_stretch else anchors[groups[k]], sizes[groups[k]] if shared else 1
+    for k in range(len(first)):
+        # A window lies within one stretch. Under a shared bound, other chunks' anchors may be gone already.
+        place = np.uint64(offset + k) if shared else np.uint64(first[k])
+        rows[5, k], rows[6, k] = anchor if one_stretch else anchors[place], sizes[place] if shared else 1
 
 
 @routine
