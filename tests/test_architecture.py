@@ -9,7 +9,7 @@ import torchsdn
 
 ROOT = Path(torchsdn.__file__).parent
 LAYERS = [
-    {"_checks", "_version"},
+    {"_checks", "_modes", "_version"},
     {"parts"},
     {"engines"},
     {"lagrangian", "_autograd", "_evaluator", "_owners", "_point", "_validation"},

@@ -9,6 +9,7 @@ import pytest
 import torch
 from torch import nn
 from torch.autograd import gradcheck, gradgradcheck
+from torch.distributions import AffineTransform, ComposeTransform, SigmoidTransform
 
 import torchsdn as sdn
 from torchsdn.engines.sorted import Sorted
@@ -262,6 +263,60 @@ def test_a_copy_is_independent_and_keeps_its_stored_dual():
     assert other.dual.mu.shape == (4, 4)
 
 
+@pytest.mark.parametrize("kind", ["product", "graph", "log"])
+def test_inference_mode_changes_nothing(kind):
+    def run():
+        model = sdn.Lagrangian(points(4, 2), **SYMMETRIC[kind]())
+        model(points(4, 2))
+        return sdn.simulate(model, sdn.optim.QuasiNewton(model), 2).x
+
+    with torch.inference_mode():
+        inside = run()
+    assert torch.equal(inside, run())
+
+
+def test_a_step_follows_the_latest_gradient():
+    model = sdn.Lagrangian(double(0, 1, 2), sdn.Distance(0.5))
+    model()
+    model.measurement.eps = 5
+    model(model.x).backward()
+    sdn.optim.BCD(model).step()
+    assert model.x.tolist() == [1, 1, 1]
+
+
+@pytest.mark.parametrize("transform", ["log", ComposeTransform([SigmoidTransform().inv, AffineTransform(1.0, 2.0)])])
+def test_a_transformed_model_can_be_copied(transform):
+    model = sdn.Lagrangian(points(4), sdn.Distance(2), transform=transform)
+    assert copy.deepcopy(model)() == model() < 0
+
+
+def test_a_squared_norm_has_its_curvature_where_agents_coincide():
+    def g(xi, xj):
+        return (xi - xj).norm(dim=-1) ** 2 / 2 - 5
+
+    model = sdn.Lagrangian(double([0, 0], [0, 0], [2, 2]), g, lambda x: x.norm(dim=-1) ** 2 / 2)
+    step = sdn.simulate(model, sdn.optim.QuasiNewton(model), 1).x
+    torch.testing.assert_close(step, torch.full_like(step, 0.5))
+
+
+def test_parts_may_be_assigned_and_a_reused_stored_dual_is_still_learnt():
+    rho = nn.Parameter(double(2))
+    dual = sdn.Augmented(rho, bound=9)
+    first, second = (sdn.Lagrangian(double(0, 2), sdn.Distance(0)) for _ in range(2))
+    first.dual = second.dual = dual
+    second.potential = lambda x: x
+    second().backward()
+    # With g = 2 and mu = 0, the pair's energy is rho·g²/2.
+    assert (second.lyapunov(), rho.grad) == (2 + 9 * 2, 2)
+    assert first.dual.mu is not second.dual.mu
+
+
+def test_a_function_that_autograd_cannot_see_gets_a_warning():
+    for parts in ([lambda xi, xj: (xi - xj).detach()], [sdn.Distance(1), torch.Tensor.detach]):
+        with pytest.warns(UserWarning, match="no force"):
+            sdn.Lagrangian([0, 1], *parts)
+
+
 class Lopsided(sdn.Measurement):
     symmetric = True
 
@@ -299,6 +354,8 @@ MISTAKES = {
     "not their total": lambda: sdn.Lagrangian(X, lambda xi, xj: (xi - xj).square().sum() - 1),
     "f must return one value for each agent": lambda: sdn.Lagrangian([[0, 1]], sdn.Distance(1), lambda x: x),
     "f must return.*not their total": lambda: sdn.Lagrangian(X, sdn.Distance(1), lambda x: x.square().sum()),
+    "torch.bool": lambda: sdn.Lagrangian(X, lambda xi, xj: xi > xj),
+    r"returned shape \(1, 1\)": lambda: sdn.Lagrangian(X, lambda xi, xj: (xi - xj).square().sum(1)),
     "torch tensor": lambda: sdn.Lagrangian(X, lambda xi, xj: 1.0),
     "declares symmetric": lambda: sdn.Lagrangian([0, 0], Lopsided()),
     r"center has shape \(2,\)": lambda: sdn.Lagrangian(X, sdn.Distance(1), sdn.Quadratic([1, 2])),

@@ -178,6 +178,21 @@ def test_a_state_that_the_callback_restores_is_no_cycle():
     assert (result.status, result.steps, result.certificate.verdict) == ("converged", 5, "holds")
 
 
+def test_a_run_goes_on_while_the_callback_widens_the_bound():
+    def widen(step, model):
+        model.measurement.eps = min(step / 4, 2)
+
+    assert sdn.simulate(*hk([0, 2], 0), callback=widen).x.tolist() == [1, 1]
+
+
+def test_a_callback_cannot_move_a_run_that_has_ended():
+    def push(step, model):
+        model.x.data += step == 3
+
+    result = sdn.simulate(*hk([[[5], [5]], [[0], [1]]], lr=0.5), callback=push)
+    assert result.x.flatten().tolist() == pytest.approx([5, 5, 1.5, 1.5])
+
+
 def test_a_callback_that_breaks_symmetry_ends_the_theorem():
     def direct(step, model):
         if step == 2:
@@ -301,6 +316,8 @@ MISTAKES = {
     "steps.*2.5": {"steps": 2.5},
     "tol.*nan": {"tol": float("nan")},
     "record.*'all'": {"record": "all"},
+    "must call backward": {"closure": lambda: 0.0},
+    r"must stay \(2,\)": {"callback": lambda step, model: setattr(model.x, "data", double([1, 2, 3]))},
     "callback must be": {"callback": 3},
     "scheduler must be": {"scheduler": "cosine"},
     "writer must be": {"writer": "runs/"},

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsdn._modes import outside_inference_mode
+
 
 def brief(value: object) -> str:
     text = " ".join(repr(value).split())
@@ -50,6 +52,7 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
     return value
 
 
+@outside_inference_mode
 def floats(name: str, value: Any, *, least: float | None = None, infinite: bool = False) -> Tensor:
     """A floating tensor of its own. Floats keep their dtype, and a tensor that needs a gradient is not copied."""
     if isinstance(value, Tensor):

@@ -67,7 +67,8 @@ def evaluate(
             own = y.detach().requires_grad_()
             values = potential_values(model, problem, own, ndim)
             slope = derivative(values, own, curvature)
-            bend = bend + diagonal(slope, own) if curvature and bend is not None else None
+            if curvature and bend is not None:
+                bend = bend + diagonal(lambda at: potential_values(model, problem, at, ndim), own, slope)
         sizes = values.abs()
         if rounding and type(model.potential) is not Quadratic:
             sizes = potential_values(model, problem, y, ndim, sizes=True)

@@ -27,7 +27,9 @@ def check_model(model: Any) -> None:
     y = transformed(model, problem.like)
     probe.check_parts(problem, y)
     if model.potential is not None:
-        potential_values(model, problem, y, model.x.ndim)
+        with torch.enable_grad():
+            values = potential_values(model, problem, y.detach().requires_grad_(), model.x.ndim)
+        probe.warn_if_flat(values, "the potential f")
     if model._ranks is not None:
         _check_sharing(model, problem)
 
@@ -42,7 +44,7 @@ def _check_sharing(model: Any, problem: Problem) -> None:
     else:
         return
     if ranks.rank == 0 and ranks.count > 1:
-        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=5)
+        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=6)
 
 
 def state(name: str, state: Any) -> Tensor:

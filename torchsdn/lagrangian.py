@@ -9,17 +9,20 @@ from torch import Tensor, nn
 from torchsdn import _checks, _owners, _validation
 from torchsdn._autograd import pair_energy
 from torchsdn._evaluator import as_runs, evaluate, pick, potential_values, transformed
+from torchsdn._modes import outside_inference_mode
 from torchsdn._point import Point
 from torchsdn.engines import blocks
 from torchsdn.engines.problem import LYAPUNOV, Engine, Problem, Sums
 from torchsdn.engines.select import ENGINES, select
 from torchsdn.engines.split import Ranks, Split
-from torchsdn.parts.duals import as_dual
+from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
-from torchsdn.parts.measurements import as_measurement
-from torchsdn.parts.potentials import as_potential
+from torchsdn.parts.measurements import Measurement, as_measurement
+from torchsdn.parts.potentials import Potential, as_potential
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
+
+_PARTS: dict[str, Any] = {"measurement": as_measurement, "potential": as_potential, "dual": as_dual}
 
 
 class _Seen(NamedTuple):
@@ -50,6 +53,11 @@ class Lagrangian(nn.Module):
             make the same calls. ``model(z)`` is not shared.
     """
 
+    measurement: Measurement
+    potential: Potential | None
+    dual: Dual
+
+    @outside_inference_mode
     def __init__(
         self,
         x0: Any,
@@ -79,28 +87,33 @@ class Lagrangian(nn.Module):
             raise ValueError("x0 is already the state of another Lagrangian; pass x0.detach() to start from a copy")
         if not isinstance(state, nn.Parameter):
             state = nn.Parameter(state.detach().clone() if state.requires_grad else state)
-        self.measurement = as_measurement(measurement).to(state.device)
-        self.potential = None if potential is None else as_potential(potential).to(state.device)
-        self.dual = as_dual(dual).to(state.device)
-        if isinstance(self.dual, Stored) and self.dual.mu is not None:
-            # The other model keeps its own mu.
-            self.dual = copy.deepcopy(self.dual)
         self._change = None if transform is None else Change(transform)
         self._graph = _validation.graph(graph)
         self.x = state
         try:
-            self._allocate_dual()
+            self.measurement, self.potential, self.dual = measurement, potential, dual
             _validation.check_model(self)
         except Exception:
             # A refused model must not keep an adopted parameter.
             self._parameters["x"] = None
             raise
 
-    def _allocate_dual(self) -> None:
-        if isinstance(self.dual, Stored):
-            problem = self._problem()
-            pairs = (len(problem.rows),) * 2 if problem.links is None else (problem.links.edges,)
-            self.dual._allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _PARTS and not (name == "potential" and value is None):
+            value = _PARTS[name](value).to(self.x.device)
+            if isinstance(value, Stored):
+                value = self._with_mu(value)
+        super().__setattr__(name, value)
+
+    def _with_mu(self, dual: Stored) -> Stored:
+        if dual.mu is not None:
+            # Another model keeps its own mu, and shares whatever is learnt.
+            learnt = {id(held): held for held in (*dual.parameters(), *dual.buffers()) if held.requires_grad}
+            dual = copy.deepcopy(dual, learnt)
+        n = as_runs(self.x).shape[1]
+        pairs = (n, n) if self._graph is None else (len(self._graph.i),)
+        dual._allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
+        return dual
 
     @property
     def engine(self) -> str:
@@ -128,9 +141,10 @@ class Lagrangian(nn.Module):
         self._graphs_assigned += 1
         self._seen = None
 
+    @outside_inference_mode
     def forward(self, z: Tensor | None = None) -> Tensor:
         """L at the model's state, or at ``z``; summed over the runs of an ensemble."""
-        state, runs = (self.x, self._live) if z is None else (_validation.state("z", z), None)
+        state, runs = (self.x, self._live) if z is None or z is self.x else (_validation.state("z", z), None)
         primed, self._primed = self._primed and z is None, False
         x = pick(as_runs(state), runs).contiguous()
         y = transformed(self, x)
@@ -141,8 +155,7 @@ class Lagrangian(nn.Module):
             mu = self._mu(problem)
             with torch.no_grad():
                 sums = self._engine_for(problem).sums(problem, y.detach(), mu, self._needs_curvature)
-            if z is None:
-                self._seen = _Seen(problem, x.detach().clone(), mu, sums)
+            self._seen = _Seen(problem, x.detach().clone(), mu, sums) if state is self.x else None
         value = pair_energy(problem, y, mu, sums)
         if self.potential is not None:
             value = value + potential_values(self, problem, y, state.ndim).sum(dtype=torch.float64)
@@ -184,8 +197,8 @@ class Lagrangian(nn.Module):
                 self._engine = kind()
             problem.engine = self._engine
             # Another tensor than the state may differ between ranks.
-            is_own = problem.like.data_ptr() == self.x.data_ptr()
-            if self._ranks and self._engine and is_own and (kind.shares_agents or len(problem.like) > 1):
+            is_own = self._ranks is not None and problem.like.data_ptr() == self.x.data_ptr()
+            if is_own and self._ranks and self._engine and (kind.shares_agents or len(problem.like) > 1):
                 problem.engine = Split(self._engine, self._ranks)
         assert problem.engine is not None
         return problem.engine
@@ -201,6 +214,7 @@ class Lagrangian(nn.Module):
         mu = self.dual.mu if self.x.ndim == 3 else self.dual.mu[None]
         return pick(mu, problem.runs).to(problem.like, copy=True)
 
+    @outside_inference_mode
     @torch.no_grad()
     def _point(self, runs: Tensor | None = None, **options: Any) -> Point:
         """The sums at the model's state, computed afresh."""

@@ -87,7 +87,8 @@ def _autograd(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, 
         g = measure(problem, replace(block, xi=own))
         problem.note_graph(g, own)
         slope = derivative(g, own, keep or curvature)
-        return g, slope, diagonal(slope, own) if curvature else None
+        bend = diagonal(lambda xi: measure(problem, replace(block, xi=xi)), own, slope) if curvature else None
+        return g, slope, bend
 
 
 def weigh(dual: Dual, block: Block, mu: Tensor | None, g: Tensor, slope: Tensor, bend: Tensor | None) -> _Pairs:
@@ -133,6 +134,18 @@ def derivative(values: Tensor, of: Tensor, keep_graph: bool) -> Tensor:
     return torch.zeros_like(of) if slope is None else slope
 
 
-def diagonal(slope: Tensor, of: Tensor) -> Tensor:
-    """The second derivative along each coordinate, where each row of ``slope`` depends on the same row of ``of``."""
+def diagonal(function: Callable[[Tensor], Tensor], at: Tensor, slope: Tensor) -> Tensor:
+    """The second derivative along each coordinate, where each row of ``slope`` depends on the same row of ``at``."""
+    bend = _second(slope, at)
+    undefined = bend.isnan()
+    if not undefined.any():
+        return bend
+    # Autograd has none for norm(a − b)**2 where agents coincide. Take the limit from nearby, or 0 where there is none.
+    offset = torch.finfo(at.dtype).eps ** 0.5 * (at.detach().abs() + 1)
+    beside = [(at.detach() + times * offset).requires_grad_() for times in (1, 4)]
+    near, far = (_second(derivative(function(place), place, True), place) for place in beside)
+    return torch.where(undefined, near.where((near - far).abs() <= near.abs() / 8, 0), bend)
+
+
+def _second(slope: Tensor, of: Tensor) -> Tensor:
     return torch.stack([derivative(slope[..., axis], of, False)[..., axis] for axis in range(of.shape[-1])], -1)

@@ -1,5 +1,6 @@
 """What can be learnt about the user's own functions from a sample of pairs."""
 
+import warnings
 from dataclasses import replace
 
 import torch
@@ -77,5 +78,23 @@ def check_parts(problem: Problem, x: Tensor) -> None:
     block = sample(problem, x[:1], _ROUNDING_PAIRS)
     if len(block.i):
         problem.dual._check_on(measure(problem, block).flatten())
+        if not problem.is_distance:
+            _check_function(problem, block)
     if measurement.symmetric and type(measurement) is not Product and (pair := asymmetry(problem, x)):
         raise ValueError(f"{type(measurement).__name__} declares symmetric = True, but {pair}")
+
+
+def _check_function(problem: Problem, block: Block) -> None:
+    with torch.enable_grad():
+        g = problem.measurement(block.xi.detach().requires_grad_(), block.xj, block.i, block.j)
+    if g.numel() != len(block.i):
+        raise ValueError(
+            f"the measurement g must return one value for each pair, but returned shape {tuple(g.shape)} for states of "
+            f"shape {tuple(block.xi.shape)}; sum over the coordinates with .sum(-1)"
+        )
+    warn_if_flat(g, "the measurement g")
+
+
+def warn_if_flat(values: Tensor, function: str) -> None:
+    if not values.requires_grad:
+        warnings.warn(f"autograd sees no state in {function}, so it exerts no force; write it in torch", stacklevel=2)

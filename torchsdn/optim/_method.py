@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks, _owners
+from torchsdn._modes import outside_inference_mode
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim._torch_view import TorchView
 from torchsdn.optim._view import Move, View
@@ -67,6 +68,7 @@ class Method(torch.optim.Optimizer):
         parts = _owners.part_parameters()
         return [member for member in members if id(member[0]) not in parts and member[0].numel()]
 
+    @outside_inference_mode
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step from the gradients in ``.grad``, after calling ``closure`` if there is one."""
         loss = None

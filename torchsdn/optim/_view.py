@@ -35,7 +35,7 @@ class View:
     slots: list[Slot]
 
     def value(self) -> tuple[Tensor, Tensor]:
-        """The objective and its rounding, in float64: one for each run, or one in all where runs cannot be told apart."""
+        """Add up one tensor for each slot: run by run if there is one slot, and otherwise over everything."""
         raise NotImplementedError
 
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "View":

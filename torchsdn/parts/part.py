@@ -39,6 +39,10 @@ def one_value_each(values: Any, shape: Sequence[int], function: str, each: str) 
     """What a user's function returned, in the shape of the pairs or agents that it was given."""
     if not isinstance(values, Tensor):
         raise ValueError(f"{function} must return a torch tensor, got {_checks.brief(values)}")
+    if not values.is_floating_point():
+        raise ValueError(
+            f"{function} must return floats that vary smoothly with the states, but returned {values.dtype}"
+        )
     squeezed = values.squeeze(-1) if values.ndim == len(shape) + 1 else values
     if not values.ndim and math.prod(shape) > 1:
         raise ValueError(f"{function} must return one value for each {each}, not their total; use .sum(-1), not .sum()")

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions.transforms import ExpTransform, Transform
+from torch.distributions.transforms import ComposeTransform, ExpTransform, Transform, _InverseTransform
 
 from torchsdn import _checks
 
@@ -41,3 +41,23 @@ class Change:
         x = x.detach()
         _checks.refuse(name, x, ~self(x).isfinite(), "in the transform's domain (positive, for 'log')")
         _checks.refuse(name, x, ~(self.slope(x) > 0), "where the transform is increasing")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuilt, (_packed(self._transform),)
+
+
+def _packed(transform: Transform) -> Any:
+    """Copying or pickling an inverse transform loses what it is the inverse of, so that is stored in its place."""
+    if isinstance(transform, _InverseTransform):
+        return (_packed(transform.inv),)
+    return [_packed(part) for part in transform.parts] if isinstance(transform, ComposeTransform) else transform
+
+
+def _unpacked(packed: Any) -> Transform:
+    if isinstance(packed, tuple):
+        return _unpacked(packed[0]).inv
+    return ComposeTransform([_unpacked(part) for part in packed]) if isinstance(packed, list) else packed
+
+
+def _rebuilt(packed: Any) -> Change:
+    return Change(_unpacked(packed))

@@ -190,7 +190,12 @@ class Run:
         self._put_back(new, ~undone)
         self._put_back(old, undone)
         shown = np.where(undone[:, None], self._rows, rows)[:, [LYAPUNOV, measures.FINGERPRINT]]
+        runs = old.problem.runs
+        ended = None if runs is None else model.x.detach().clone()
         answer = call_back(callback, self.step + 1, model, self._group)
+        if ended is not None and runs is not None:
+            # A run that has ended would not have seen this callback on its own.
+            model._write(ended.index_copy_(0, runs, pick(model.x.detach(), runs)), None, None)
         self.stop_requested |= answer.stop
         new = model._point(old.problem.runs, curvature=self._stepper.curvature)
         rows = self._describe(new)

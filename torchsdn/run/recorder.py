@@ -24,7 +24,7 @@ class Recorder:
                 warnings.warn(
                     f"the recorded states would take more than {self._most_bytes / 1e6:,.0f} MB of memory, so fewer "
                     "are kept (see result.state_steps); pass a larger record=, record=0, or a larger record_bytes=",
-                    stacklevel=5,
+                    stacklevel=8,
                 )
             self._warn, self.every = False, 2 * self.every
             self.states, self.steps = self.states[::2], self.steps[::2]

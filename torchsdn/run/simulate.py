@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchsdn import _checks
+from torchsdn._modes import outside_inference_mode
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.run.loop import Run
 from torchsdn.run.outcome import result_of
@@ -16,6 +17,7 @@ from torchsdn.run.result import Result
 from torchsdn.run.variants import Variant
 
 
+@outside_inference_mode
 def simulate(
     model: Lagrangian,
     optimizer: torch.optim.Optimizer,

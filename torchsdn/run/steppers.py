@@ -59,6 +59,8 @@ class ThroughTorch:
         def closure() -> Any:
             if self.closure is not None:
                 loss = self.closure()
+                if model.x.grad is None:
+                    raise ValueError("the closure left model.x without a gradient; it must call backward() on its loss")
             else:
                 optimizer.zero_grad()
                 loss = model()
