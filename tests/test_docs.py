@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+
 from torchsdn.cli.main import main
 
 ROOT = Path(__file__).parent.parent
