@@ -131,7 +131,7 @@ def test_jobs_take_turns_at_numbas_cache(tmp_path, monkeypatch):
         with folders.locked(tmp_path) as alone:
             return alone
 
-    with compile_lock.compiling_in_turn():
+    with compile_lock.compiling_in_turn(), compile_lock.compiling_in_turn():
         with numba.core.compiler_lock.global_compiler_lock:
             with numba.core.compiler_lock.global_compiler_lock:
                 assert not is_free()

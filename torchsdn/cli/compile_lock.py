@@ -34,7 +34,11 @@ class _Turn(event.Listener):
             self._held.close()
 
 
+# One for the process: a second would wait for ever on the lock that the first holds.
+_TURN = _Turn()
+
+
 @contextmanager
 def compiling_in_turn() -> Iterator[None]:
-    with event.install_listener("numba:compiler_lock", _Turn()):
+    with event.install_listener("numba:compiler_lock", _TURN):
         yield
