@@ -199,8 +199,10 @@ def test_the_promises_follow_their_formulas():
     assert drops == pytest.approx((0, (x @ x - y @ y) / 2 + (6 * 0.5**2 - squares) / (2 * 4)))
 
 
-def verdict_of(method=BCD, g=None, f=None, dual=None, graph=None, options=None, **arguments):
+def verdict_of(method=BCD, g=None, f=None, dual=None, graph=None, options=None, own_closure=False, **arguments):
     model = sdn.Lagrangian([1, 1.5, 3], g or sdn.Distance(1), f, dual, graph)
+    if own_closure:
+        arguments["closure"] = lambda: model().backward()
     return sdn.simulate(model, method(model.parameters(), **options or {}), 3, **arguments).certificate
 
 
@@ -226,7 +228,7 @@ WITHOUT_THEOREM = {
     "Adam is not one of": {"method": torch.optim.Adam},
     "other parameters": {"method": with_another_parameter},
     "did not report": {"method": OwnStep},
-    "closure": {"closure": lambda: None},
+    "closure": {"own_closure": True},
     "noise": {"variants": sdn.Noise(0.1)},
     "a step this long": {"options": {"lr": 2.5}},
     "need not descend under Conflicting": {"dual": sdn.Conflicting()},
