@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from torchsdn.io.graphs import read_graph
-from torchsdn.io.states import read_agents
+from torchsdn import Graph
+from torchsdn.readers.states import read_agents
 
 AGENTS, EDGES = 10**6, 5 * 10**6
 
@@ -51,7 +51,7 @@ def main(path):
         ("  with a comment in the middle", lambda: edges.replace("\n", "\n# remark\n", 3), {}),
         ("  with names as nodes", lambda: "source,target\n" + body.replace(",", "n,").replace("\n", "n\n"), {}),
     ]
-    compare(path, read_graph, graphs)
+    compare(path, Graph.read, graphs)
 
 
 if __name__ == "__main__":

@@ -6,12 +6,11 @@ function. The names exported here, in ``torchsdn.optim`` and in ``torchsdn.exact
 
 from torchsdn import exact, optim
 from torchsdn._version import __version__ as __version__
-from torchsdn.analysis.fit import fit
-from torchsdn.analysis.fit_result import FitResult
-from torchsdn.analysis.phase import phase_diagram
-from torchsdn.analysis.phase_result import PhaseDiagram
-from torchsdn.analysis.search import SearchResult, find_counterexample
-from torchsdn.io.states import read_states
+from torchsdn.analysis.fit.estimate import fit
+from torchsdn.analysis.fit.result import FitResult
+from torchsdn.analysis.phase.grid import phase_diagram
+from torchsdn.analysis.phase.result import PhaseDiagram
+from torchsdn.analysis.search.find import SearchResult, find_counterexample
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Aligned, Conflicting, Fixed
 from torchsdn.parts.graph import Graph
@@ -19,6 +18,7 @@ from torchsdn.parts.measurements import Distance, Measurement, Product
 from torchsdn.parts.potentials import Potential, Quadratic
 from torchsdn.parts.stored import Augmented, Continuous
 from torchsdn.parts.transfer import Transfer
+from torchsdn.readers.states import read_states
 from torchsdn.run.certificate import Certificate
 from torchsdn.run.result import Result
 from torchsdn.run.simulate import simulate

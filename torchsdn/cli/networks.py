@@ -8,7 +8,6 @@ import numpy as np
 from torchsdn import _checks
 from torchsdn.cli.scene import Scene
 from torchsdn.cli.starts import check_columns, check_reader_options
-from torchsdn.io.graphs import read_graph
 from torchsdn.parts.graph import Graph
 
 _BYTES_FOR_AN_EDGE = 150
@@ -22,7 +21,7 @@ def file(scene: Scene, path: Any, **options: Any) -> Graph:
     own = ["directed", "columns", "weight", "diagonal", "drop_unknown", "drop_missing"]
     check_reader_options("graph", options, own)
     check_columns("graph.columns", options.get("columns"), several=True)
-    graph = read_graph(path, ids=scene.ids, n=scene.n, option_prefix="graph.", **options)
+    graph = Graph.read(path, ids=scene.ids, n=scene.n, option_prefix="graph.", **options)
     if scene.ids is None and graph.nodes is not None:
         scene.ids = [str(node) for node in graph.nodes]
     return graph

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.io.states import read_states
 from torchsdn.parts.graph import Graph
+from torchsdn.readers.states import read_states
 
 # A low estimate of what a step and the files at the end hold, so that no size that fits is refused.
 _COPIES_OF_THE_STATE = 20

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.cli.scene import Scene
-from torchsdn.io.states import read_agents
+from torchsdn.readers.states import read_agents
 
 
 def uniform(scene: Scene, low: float, high: float) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Files in and out. Private: use the names that ``torchsdn`` exports."""
+"""Writing a run's files, and reading them back."""

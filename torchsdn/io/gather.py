@@ -10,8 +10,8 @@ import yaml  # type: ignore[import-untyped, unused-ignore]
 
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.final_table import inert
-from torchsdn.io.numerals import is_number
 from torchsdn.io.summary import load_summary
+from torchsdn.readers.numerals import is_number
 
 FORMAT = 1
 _RESULTS = ["status", "steps", "clusters", "verdict", "rises", "lyapunov", "near_ties", "seconds", "error"]

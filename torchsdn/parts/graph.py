@@ -1,6 +1,7 @@
 """A fixed graph: who may listen to whom, and with what weight."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.parts.links import Links
+from torchsdn.readers.graphs import read_graph
 
 
 class Graph:
@@ -82,9 +84,14 @@ class Graph:
     @staticmethod
     def read(path: str | os.PathLike[str], *, directed: bool = False, **options: Any) -> "Graph":
         """Read an edge list, or a GML, GraphML or Matrix Market file."""
-        from torchsdn.io.graphs import read_graph
-
-        return read_graph(path, directed=directed, **options)
+        file = read_graph(path, directed=directed, **options)
+        build: Callable[..., Graph] = Graph.from_matrix if len(file.arrays) == 1 else Graph
+        try:
+            graph = build(*file.arrays, **file.options)
+        except ValueError as error:
+            raise file.blame(str(error)) from None
+        graph.nodes = file.nodes
+        return graph
 
     def __repr__(self) -> str:
         return f"Graph({len(self.i)} edges, n={self.n}, directed={self.directed}, weighted={self.weight is not None})"

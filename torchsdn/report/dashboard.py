@@ -9,10 +9,10 @@ import numpy as np
 from torch import Tensor
 
 from torchsdn._evaluator import as_runs
-from torchsdn.analysis.clusters import default_tolerance, find_clusters
 from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalars
 from torchsdn.report.hparams import settings_of, write_hparams
 from torchsdn.report.tracks import Tracks, spaced
+from torchsdn.run.clusters import default_tolerance, find_clusters
 from torchsdn.run.loop import Run
 from torchsdn.run.result import Result
 from torchsdn.run.simulate import Observer

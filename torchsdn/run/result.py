@@ -144,7 +144,7 @@ class Result:
         return labels if self._is_ensemble else labels[0]
 
     def _grouped(self, tol: float | None) -> list[tuple[Tensor, Tensor, Tensor]]:
-        from torchsdn.analysis.clusters import default_tolerance, find_clusters
+        from torchsdn.run.clusters import default_tolerance, find_clusters
 
         tol = None if tol is None else _checks.number("tol", tol, least=0)
         if tol not in self._groupings:

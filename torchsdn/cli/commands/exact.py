@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from torchsdn.analysis import exact
+from torchsdn.analysis.exact import run as exact
 from torchsdn.analysis.family import in_lines
-from torchsdn.analysis.search_exact import decimals, obstacle
+from torchsdn.analysis.search.exact import decimals, obstacle
 from torchsdn.cli.build import build
 from torchsdn.cli.commands._configs import composing, parser_for, settings_with
 from torchsdn.parts.duals import Conflicting

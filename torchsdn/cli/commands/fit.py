@@ -12,15 +12,15 @@ from torch import Tensor, nn
 
 from torchsdn import _checks
 from torchsdn._evaluator import as_runs
-from torchsdn.analysis.fit import fit
-from torchsdn.analysis.fit_result import FitResult
+from torchsdn.analysis.fit.estimate import fit
+from torchsdn.analysis.fit.result import FitResult
 from torchsdn.cli import folders, overrides
 from torchsdn.cli.build import build, scene_of
 from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
 from torchsdn.io.gather import save_rows
-from torchsdn.io.states import read_states
 from torchsdn.io.trajectory import FORMAT
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.readers.states import read_states
 
 
 def main(argv: list[str]) -> int:

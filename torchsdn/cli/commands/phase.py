@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torchsdn.analysis.phase import checked_axes, measure_grid
+from torchsdn.analysis.phase.grid import checked_axes, measure_grid
 from torchsdn.cli import folders
 from torchsdn.cli.build import build
 from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with

@@ -7,7 +7,7 @@ from typing import Any
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from torchsdn.analysis.search import find_counterexample
+from torchsdn.analysis.search.find import find_counterexample
 from torchsdn.cli.build import build
 from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
 from torchsdn.cli.scene import Scene

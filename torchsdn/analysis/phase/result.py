@@ -1,0 +1,23 @@
+"""What ``phase_diagram`` returns."""
+
+from typing import Any
+
+from torchsdn.analysis.phase.table import PhaseTable
+
+
+class PhaseDiagram(PhaseTable):
+    """How an ensemble ends at each point of a grid. Runs that did not freeze are counted by ``frozen`` alone.
+
+    Attributes:
+        axes: The values of each swept parameter.
+        runs: For each point that was run, as a tuple of its values, one dict for each run: its ``status``, ``steps``,
+            ``near_ties``, number of ``clusters``, and the ``centers`` and ``shares`` of the hundred largest.
+        count_unfrozen: Whether the clusters of runs that did not freeze are counted after all.
+        status: ``"finished"``, or ``"stopped"`` by Ctrl-C.
+    """
+
+    def plot(self) -> Any:
+        """A matplotlib figure: curves with error bars for one parameter, and maps for two."""
+        from torchsdn.analysis.phase.figure import plot
+
+        return plot(self)

@@ -1,0 +1,145 @@
+"""A table whose columns can be had by name or number, as text or as numbers."""
+
+import difflib
+import itertools
+import unicodedata
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Iterable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from torchsdn.readers.header import fold
+from torchsdn.readers.numerals import is_missing, is_number
+from torchsdn.readers.source import Source, count, quote
+
+Column = str | int
+
+
+def number_by_appearance(items: Iterable[Any]) -> tuple[np.ndarray, list[Any]]:
+    """Each item's position among the distinct items, and those."""
+    known: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
+    return np.fromiter(map(known.__getitem__, items), np.int64), list(known)
+
+
+class Table(ABC):
+    """`names` is None without a header. `head` holds the first rows of data, each of `width` cells."""
+
+    source: Source
+    names: list[str] | None
+    width: int
+    head: list[list[str]]
+    guessed_encoding = False
+    names_in_comment = False
+
+    @abstractmethod
+    def texts(self, columns: list[int]) -> list[list[str]]:
+        """Each column's cells, stripped."""
+
+    @abstractmethod
+    def numbers(self, columns: list[int]) -> np.ndarray:
+        """Float64 of shape (rows, columns), with NaN for a cell that is not a number."""
+
+    @abstractmethod
+    def integers(self, columns: list[int]) -> np.ndarray | None:
+        """Int64 of shape (rows, columns), if it is quick to tell that the columns hold nothing else."""
+
+    @abstractmethod
+    def place(self, row: int) -> str:
+        """Where in the file a row is."""
+
+    def name(self, column: int) -> str:
+        return self.names[column] if self.names and self.names[column] else str(column)
+
+    def label(self, column: int) -> str:
+        return quote(self.names[column]) if self.names and self.names[column] else str(column)
+
+    def listing(self) -> str:
+        if self.names is None:
+            numbers = f"columns 0 to {self.width - 1}" if self.width > 1 else "only column 0"
+            return f"The file has no header, and {numbers}; its first row is {quote(', '.join(self.head[0]))}."
+        more = f" and {self.width - 60} more" if self.width > 60 else ""
+        return f"The columns are {', '.join(map(self.label, range(min(self.width, 60))))}{more}."
+
+    def find(self, column: Column, option: str) -> int:
+        """The number of a column that the user gave in `option`."""
+        if isinstance(column, bool) or not isinstance(column, str | Integral):
+            raise self.source.refuse(option, column, "a column's name, or its number from 0")
+        if not isinstance(column, str) and 0 <= column < self.width:
+            return int(column)
+        text, names = str(column), self.names or []
+        for same in (str, fold) if isinstance(column, str) else (str,):
+            matches = [k for k, name in enumerate(names) if same(name) == same(text)]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise self.source.error(
+                    f"{quote(text)} names the columns {', '.join(map(str, matches))}. "
+                    f"Choose one by its number in {self.source.option(option)}"
+                )
+        if text.isdecimal() and int(text) < self.width:
+            return int(text)
+        near = difflib.get_close_matches(text, names, n=1)
+        hint = f" Did you mean {quote(near[0])}?" if near else ""
+        if self.names is None and text in self.head[0]:
+            hint += f" If the first row is a header, give {self.source.option('header', True)}."
+        if self.guessed_encoding:
+            hint += f" The file was read as cp1252; {self.source.option('encoding')} names another code page."
+        raise self.source.error(f"{self.source.prefix}{option}: there is no column {column!r}.{hint} {self.listing()}")
+
+    def labels(self, column: int) -> list[str]:
+        """A column of ids."""
+        return self._normalized(self.texts([column])[0], lambda row: row)
+
+    def categories(self, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+        """For columns of names: each cell's position among the distinct names, and those in order of appearance."""
+        codes, cells = self._categories(columns)
+        names = self._normalized(list(map(str.strip, cells)), lambda k: int((codes == k).argmax()) // len(columns))
+        if names == cells:
+            return codes, names
+        merged, names = number_by_appearance(names)
+        return merged[codes], names
+
+    def _categories(self, columns: list[int]) -> tuple[np.ndarray, list[str]]:
+        codes, cells = number_by_appearance(itertools.chain.from_iterable(zip(*self.texts(columns), strict=True)))
+        return codes.reshape(-1, len(columns)), cells
+
+    def _normalized(self, names: list[str], row_of: Callable[[int], int]) -> list[str]:
+        """The names with accents stored one way, so that equal names compare equal."""
+        if "".join(names).isascii():
+            return names
+        if self.guessed_encoding:
+            first = next(k for k, name in enumerate(names) if not name.isascii())
+            self.source.warn(
+                f"the file is not UTF-8, and was read as cp1252, which gives {quote(names[first])}. "
+                f"Name its code page with {self.source.option('encoding')}",
+                self.place(row_of(first)),
+            )
+        return [unicodedata.normalize("NFC", name) for name in names]
+
+    def complete(self, missing: np.ndarray, columns: list[int], drop: bool) -> np.ndarray:
+        """Which rows have nothing `missing`, a mask of shape (rows, columns). The others are an error, or reported."""
+        bad: np.ndarray = np.logical_or.reduce(list(missing.T))
+        total = int(bad.sum())
+        if total == 0:
+            return ~bad
+        row = int(bad.argmax())
+        if drop and total < len(bad):
+            self.source.warn(f"dropped {count(total, 'row')} with a missing value, the first at {self.place(row)}.")
+            return ~bad
+        column = columns[int(missing[row].argmax())]
+        cell = self.texts([column])[0][row]
+        problem = f"holds {quote(cell)}, which is not a finite number" if cell else "is empty"
+        if total == len(bad):
+            remedy = f"No row is complete. {self.listing()}"
+        else:
+            remedy = (
+                f"Correct it, or give {self.source.option('drop_missing', True)} to drop {count(total, 'such row')}."
+            )
+        if is_number(cell):
+            remedy += f" If its decimal mark is the right one, name that with {self.source.option('decimal')}"
+        elif not is_missing(cell) and bad[:row].all() and row < 30 and self.place(row).startswith("line"):
+            remedy += f" If that line is the header, give {self.source.option('header', int(self.place(row)[5:]))}."
+        raise self.source.error(f"column {self.label(column)} {problem}. {remedy}", self.place(row))
