@@ -1,6 +1,7 @@
 """Imports point one way, and importing the package is light."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -9,57 +10,53 @@ import torchsdn
 
 ROOT = Path(torchsdn.__file__).parent
 LAYERS = [
-    {"_checks", "_modes", "_version"},
+    {"_checks", "_modes", "_version", "_torch_private", "_moved"},
+    {"readers"},
     {"parts"},
+    {"formulas"},
     {"engines"},
-    {"lagrangian", "_autograd", "_evaluator", "_owners", "_point", "_validation"},
+    {"lagrangian"},
     {"optim"},
     {"run"},
-    {"analysis", "exact"},
     {"io", "report"},
+    {"result", "simulation"},
+    {"analysis", "exact"},
     {"__init__"},
-    {"cli", "conf", "__main__"},
+    {"cli", "config", "conf", "__main__"},
 ]
-# Public conveniences whose work belongs to a later layer. Each imports it inside the method, when it is called.
-CONVENIENCES = {
-    ("parts/graph.py", "read"),
-    ("run/result.py", "_grouped"),
-    ("run/result.py", "plot"),
-    ("run/result.py", "animate"),
-    ("run/result.py", "save"),
-    ("run/result.py", "load"),
-    ("run/simulate.py", "simulate"),
-    ("analysis/phase_result.py", "plot"),
+FILES = {
+    ".".join(("torchsdn", *file.relative_to(ROOT).with_suffix("").parts)).removesuffix(".__init__"): file
+    for file in ROOT.rglob("*.py")
 }
 
 
-def layer(name):
-    return next((rank for rank, names in enumerate(LAYERS) if name in names), None)
+def layer(module):
+    name = [*module.split("."), "__init__"][1]
+    return next(rank for rank, names in enumerate(LAYERS) if name in names)
 
 
-def imports(node, function=None):
-    """The parts of the package that a file imports, each with the function that does it."""
-    for child in ast.iter_child_nodes(node):
-        if isinstance(child, ast.ImportFrom):
-            assert not child.level, "imports are absolute"
-            names = [f"{child.module}.{alias.name}" for alias in child.names]
-        else:
-            names = [alias.name for alias in child.names] if isinstance(child, ast.Import) else []
-        for package, *parts in (name.split(".") for name in names):
-            if package == "torchsdn":
-                yield parts[0] if parts and layer(parts[0]) is not None else "__init__", function
-        yield from imports(child, child.name if isinstance(child, ast.FunctionDef) else function)
+def imports(module):
+    """Wherever they stand, and the modules of kernels that are named by a string."""
+    for node in ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert not node.level, "imports are absolute"
+            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            yield from (name if name in FILES else node.module for name in names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "") == "kernels":
+            yield node.args[0].value
+
+
+IMPORTS = {module: set(imports(module)) & set(FILES) for module in FILES}
 
 
 def test_imports_point_to_earlier_layers():
-    backward = set()
-    for file in ROOT.rglob("*.py"):
-        name = file.relative_to(ROOT)
-        own = layer(name.parts[0].removesuffix(".py"))
-        assert own is not None, f"{name} belongs to no layer"
-        tree = ast.parse(file.read_text(encoding="utf-8"))
-        backward |= {(name.as_posix(), function) for part, function in imports(tree) if layer(part) > own}
-    assert backward == CONVENIENCES
+    assert [(own, used) for own in FILES for used in IMPORTS[own] if layer(used) > layer(own)] == []
+
+
+def test_there_is_no_circle_of_imports():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
 
 
 def test_importing_loads_nothing_heavy_and_changes_no_setting():

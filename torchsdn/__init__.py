@@ -4,7 +4,7 @@ The network is the dual block of a Lagrangian, the dynamics are an optimizer on 
 function. The names exported here, in ``torchsdn.optim`` and in ``torchsdn.exact`` are public; all else is private.
 """
 
-from torchsdn import exact, optim
+from torchsdn import _moved, exact, optim
 from torchsdn._version import __version__ as __version__
 from torchsdn.analysis.fit.estimate import fit
 from torchsdn.analysis.fit.result import FitResult
@@ -19,10 +19,12 @@ from torchsdn.parts.potentials import Potential, Quadratic
 from torchsdn.parts.stored import Augmented, Continuous
 from torchsdn.parts.transfer import Transfer
 from torchsdn.readers.states import read_states
+from torchsdn.result import Result
 from torchsdn.run.certificate import Certificate
-from torchsdn.run.result import Result
-from torchsdn.run.simulate import simulate
 from torchsdn.run.variants import Asynchronous, Noise, Stubborn
+from torchsdn.simulation import simulate
+
+_moved.keep_old_paths()
 
 __all__ = [
     "Aligned",

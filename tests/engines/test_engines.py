@@ -72,7 +72,7 @@ def problems(draw, engine, most=600):
     graph = random_graph(n, rng.choice(["plain", "weighted", "directed"]), rng) if engine == "edges" else None
     model = sdn.Lagrangian(x, sdn.Distance(eps), dual=DUALS[dual](), graph=graph, engine=engine)
     live = [0, 2] if runs > 1 and draw(st.booleans()) else None
-    problem = model._problem(runs=live and torch.tensor(live))
+    problem = model.evaluator().problem(runs=live and torch.tensor(live))
     if ENGINES[engine].shares_agents and draw(st.booleans()):
         first = rng.integers(n)
         problem = replace(problem, rows=range(first, rng.integers(first, n) + 1))
@@ -152,7 +152,7 @@ def test_the_dense_reference_agrees_with_a_plain_loop(engine, data):
                 force[run, i] += strengths[i, j] * weight * gap.astype(float)
                 terms[run].append(strengths[i, j] * psi / 2)
                 margin = 4 * epsilon * eps * (abs(states[run, i]).sum() + eps)
-                ties[run] += problem.dual._sharp and abs(excess) < margin
+                ties[run] += problem.dual.sharp and abs(excess) < margin
     energy, rows = [math.fsum(own) for own in terms], slice(problem.rows.start, problem.rows.stop)
     found = block_sums(problem, x, None, True)
     wanted = found._replace(
@@ -164,8 +164,8 @@ def test_the_dense_reference_agrees_with_a_plain_loop(engine, data):
 
 
 def sums_of(model, curvature=False, **changes):
-    problem = replace(model._problem(), **changes)
-    return model._engine_for(problem).sums(problem, problem.like, model._mu(problem), curvature)
+    problem = replace(model.evaluator().problem(), **changes)
+    return model.evaluator().sums(problem, problem.like, model.evaluator().stored(problem), curvature)
 
 
 def model_for(engine, x, eps=0.2, **parts):
@@ -265,7 +265,7 @@ def test_a_state_that_is_not_finite_stays_in_its_own_run(engine, value, path):
     after = sums_of(model)
     assert torch.equal(after.force[1], before.force[1]) and torch.equal(after.totals[1], before.totals[1])
     if math.isfinite(value):
-        assert torch.equal(after.degree, block_sums(model._problem(), model.x.detach(), None, False).degree)
+        assert torch.equal(after.degree, block_sums(model.evaluator().problem(), model.x.detach(), None, False).degree)
     else:
         assert not after.totals[0, ENERGY].isfinite()
 
@@ -330,11 +330,11 @@ def traced(monkeypatch):
 
 
 def assert_compiled_is_dense(model, curvature=True, **changes):
-    problem = replace(model._problem(), **changes)
+    problem = replace(model.evaluator().problem(), **changes)
     with warnings.catch_warnings(), torch.no_grad():
         warnings.filterwarnings("error", "engine='compiled'")
         found = sums_of(model, curvature, **changes)
-        wanted = block_sums(problem, problem.like, model._mu(problem), curvature)
+        wanted = block_sums(problem, problem.like, model.evaluator().stored(problem), curvature)
     assert found.force.isfinite().all() and wanted.force.any()
     torch.testing.assert_close(found, wanted)
 

@@ -14,8 +14,8 @@ import torchsdn as sdn
 from torchsdn.report import dashboard
 from torchsdn.report.dashboard import Dashboard
 from torchsdn.run import ledger
+from torchsdn.run.drive import drive
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import drive
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
@@ -80,15 +80,15 @@ def test_a_rise_far_below_float32_shows(tmp_path):
 
 def test_one_step_in_100_000_shows_among_few_points(tmp_path, monkeypatch):
     monkeypatch.setattr(dashboard, "_SECONDS_BETWEEN_UPDATES", math.inf)
-    run, rows = Run(*hk([0.0], 1)), np.zeros((100_001, 1, ledger.COLUMNS))
-    rows[77_777:, 0, ledger.VALUE] = 1e-60
-    rows[77_777, 0, [ledger.ROSE, ledger.OBSERVED]] = 1, -1e-60
-    rows[88_888, 0, [ledger.VIOLATED, ledger.PROMISED]] = 1, 5
+    run, rows = Run(*hk([0.0], 1)), np.zeros((100_001, 1), ledger.ENTRY)
+    rows["value"][77_777:] = 1e-60
+    rows["rose"][77_777], rows["observed"][77_777] = 1, -1e-60
+    rows["violated"][88_888], rows["promised"][88_888] = 1, 5
     with SummaryWriter(tmp_path) as writer:
         board = Dashboard(writer)
         board.start(run)
         for run.step in range(1, len(rows)):
-            run.ledger.append(run.live, rows[run.step])
+            run.ledger.append(run.members.live, rows[run.step][None])
             board.step(run)
     events = read(tmp_path)
     points = {tag: dict(curve(events, tag)) for tag in events.Tags()["scalars"]}

@@ -13,8 +13,8 @@ from PIL import Image
 import torchsdn as sdn
 from torchsdn.report.figure import plot, save_figure
 from torchsdn.report.tracks import MOST_AGENTS, MOST_STATES, Tracks
+from torchsdn.run.drive import drive
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import drive
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 
@@ -29,7 +29,7 @@ def hk_run(x0, eps, **options):
 
 
 def hk(x0, eps, steps=100, **options):
-    return drive(hk_run(x0, eps, **options), steps)
+    return sdn.Result.of(drive(hk_run(x0, eps, **options), steps))
 
 
 def drawn(result, *arguments):
@@ -70,7 +70,7 @@ def test_one_rise_in_100_000_steps_is_marked():
     values = torch.linspace(1, 0, 100_001, dtype=torch.float64)
     values[77_777] = values[77_776] + 1e-12
     short = hk([0.0, 1, 2], 1)
-    story = short._stories[0]._replace(steps=100_000)
+    story = short.stories[0]._replace(steps=100_000)
     _, curve, rises = drawn(replace(short, lyapunov=values, rose=values.diff() > 0, _stories=[story]))
     assert marks(rises) == [[[77_777, pytest.approx(1e-12, rel=1e-3)]]]
     assert len(curve.lines[0].get_xdata()) <= 2002
@@ -120,7 +120,7 @@ def test_a_run_of_no_steps_shows_its_agents(x0):
 
 def test_tracks_fill_in_what_was_not_recorded():
     x0, tracks = uniform(5000), Tracks()
-    bare, whole = drive(hk_run(x0, 0.2, record=0), 100, [tracks]), hk(x0, 0.2)
+    bare, whole = sdn.Result.of(drive(hk_run(x0, 0.2, record=0), 100, [tracks])), hk(x0, 0.2)
     assert "straight lines between the 2 recorded states" in heading(drawn(bare)[0])
     states, _ = drawn(bare, tracks)
     assert heading(states).startswith("1,000 of 5,000 agents")

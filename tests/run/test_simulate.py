@@ -10,8 +10,8 @@ import torch
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau, StepLR
 
 import torchsdn as sdn
+from torchsdn.run.drive import drive
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import drive
 
 pytestmark = pytest.mark.usefixtures("device")
 

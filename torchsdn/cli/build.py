@@ -83,7 +83,7 @@ def scene_of(settings: Settings, inputs: dict[str, Any] | None = None) -> Scene:
     # A drawn start has as many agents as the graph's file.
     if scene.n is None and "path" not in init and "path" in graph:
         scene.graph = call(graph, "graph", scene)
-        scene.n = scene.graph and (scene.graph.n or scene.graph._least_n)
+        scene.n = scene.graph and (scene.graph.n or scene.graph.least_n)
     scene.place(call(init, "init", scene), dtype, device)
     scene.graph = scene.graph or call(graph, "graph", scene)
     if not isinstance(scene.graph, Graph | None):

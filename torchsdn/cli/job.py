@@ -22,9 +22,9 @@ from torchsdn.io.final_table import save_final_table
 from torchsdn.io.summary import save_summary, summary_of
 from torchsdn.io.trajectory import save_trajectory
 from torchsdn.report.tracks import Tracks
+from torchsdn.result import Result
+from torchsdn.run.drive import Observer, drive
 from torchsdn.run.loop import Run
-from torchsdn.run.result import Result
-from torchsdn.run.simulate import Observer, drive
 
 
 class Job(Observer):
@@ -79,7 +79,8 @@ class Job(Observer):
             (folder / ERROR).unlink(missing_ok=True)
             with _events(folder, run.step, resumed=self._saved is not None) as writer:
                 self._dashboard = Dashboard(writer, self._hparams(), tracks=self.tracks)
-                result = drive(run, self.settings["steps"], [self._dashboard, self, *also], self.settings["progress"])
+                observers = [self._dashboard, self, *also]
+                result = Result.of(drive(run, self.settings["steps"], observers, self.settings["progress"]))
             if was_interrupted(self.signals):
                 # The step may be half taken, so the last checkpoint stays.
                 raise KeyboardInterrupt

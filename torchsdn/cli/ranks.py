@@ -21,7 +21,7 @@ from torchsdn.cli.settings import Settings, device_of
 from torchsdn.cli.signals import on_stop_signal
 from torchsdn.cli.targets import importable
 from torchsdn.engines.split import RankLostError
-from torchsdn.run.simulate import drive
+from torchsdn.run.drive import drive
 
 _TIMEOUT = "TORCHSDN_RANK_TIMEOUT"
 

@@ -13,7 +13,7 @@ from torchsdn.cli.job import Job
 from torchsdn.cli.overrides import leaves, parse
 from torchsdn.cli.settings import CHANGEABLE, Settings, checked, settings_of
 from torchsdn.io.checkpoints import load_checkpoint
-from torchsdn.run.result import Result
+from torchsdn.result import Result
 
 
 def single(composer: Composer) -> int:

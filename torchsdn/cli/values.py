@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._evaluator import as_runs, transformed
 from torchsdn.cli.scene import Scene
+from torchsdn.engines.problem import as_runs
 from torchsdn.parts.stored import Augmented, Stored
 
 
@@ -55,7 +55,7 @@ def stable_step(scene: Scene, rate: float = 0.0) -> float:
     It is made for ``Distance``, whose gradient is at most the spread. ``rate`` is that of the stored dual.
     """
     model, rate = scene.model, _checks.number("method.rate", rate, least=0)
-    y = transformed(model, scene.x0)
+    y = model.evaluator().transformed(scene.x0)
     degree, spread = _largest_degree(scene), _spread(y)
     own = getattr(model.potential, "m", 0.0)
     stiffness = 1.0 if own is None else float(torch.as_tensor(own).max())
@@ -77,7 +77,7 @@ def _spread(states: Tensor) -> float:
 
 
 def _steepness(scene: Scene) -> float:
-    change = scene.model._change
+    change = scene.model.evaluator().change
     return 0.0 if change is None else float(change.slope(scene.x0).max())
 
 

@@ -18,8 +18,8 @@ from torchsdn.cli.single import origin_of
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.checkpoints import load_checkpoint
 from torchsdn.io.summary import load_summary
+from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import Observer
 
 #: While this file is in a sweep's folder, its jobs stop.
 STOP = ".stop"

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchsdn.engines.problem import Problem, total
+from torchsdn.parts.links import Links
 from torchsdn.parts.measurements import squared_norm
 from torchsdn.parts.part import one_value_each
 
@@ -50,7 +50,7 @@ class Block:
 
 
 def blocks(problem: Problem, x: Tensor) -> Iterator[Block]:
-    return _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, x)
+    return _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, problem.links, x)
 
 
 def run_slices(x: Tensor, pairs: int, numbers: int | None = None) -> Iterator[slice]:
@@ -75,8 +75,7 @@ def _all_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
             yield Block(runs, rows, i, j, circle[runs, :, own, None].permute(0, 2, 3, 1).expand_as(xj), xj)
 
 
-def _linked_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
-    links: Any = problem.links
+def _linked_pairs(problem: Problem, links: Links, x: Tensor) -> Iterator[Block]:
     first = problem.rows.start
     while first < problem.rows.stop:
         fitting = int(np.searchsorted(links.starts, links.starts[first] + block_numbers(x) // x.shape[2], "right")) - 1
@@ -94,15 +93,15 @@ def bound(problem: Problem, block: Block) -> Tensor:
     """A Distance's ε for the block's pairs."""
     bounds = problem.bounds
     if bounds is None:
-        pair_eps: Any = problem.measurement.pair_eps
-        return pair_eps[block.i, block.j].to(block.xi)
+        assert problem.radius and problem.radius.of_pairs is not None
+        return problem.radius.of_pairs[block.i, block.j].to(block.xi)
     bounds = bounds if len(bounds) == 1 else bounds[block.runs]
     return bounds[:, block.i] if bounds.shape[1] > 1 else bounds.reshape(-1, *[1] * block.i.ndim)
 
 
 def measure(problem: Problem, block: Block) -> Tensor:
     """g for the block's pairs."""
-    if problem.is_distance:
+    if problem.radius:
         return (squared_norm(block.xi - block.xj) - bound(problem, block).square()) / 2
     g = problem.measurement(block.xi, block.xj, block.i, block.j)
     return one_value_each(g, block.xi.shape[:-1], "the measurement g", "pair").to(block.xi.dtype)
@@ -138,6 +137,6 @@ def network(problem: Problem, x: Tensor, mu: Tensor | None) -> Tensor:
 
 def link_test(problem: Problem, block: Block) -> Tensor:
     """What the dual's weight is taken of: g, or 2g where only its sign counts, since halving can round to zero."""
-    if problem.is_distance and problem.dual._sharp:
+    if problem.radius and problem.dual.sharp:
         return squared_norm(block.xi - block.xj) - bound(problem, block).square()
     return measure(problem, block)

@@ -1,5 +1,6 @@
 """The user's own g through ``torch.compile``: its value, its derivatives and the sums in one loop."""
 
+import importlib
 import types
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,7 +15,6 @@ from torchsdn.engines.dense import Dense, block_sums, pair_terms, weigh
 from torchsdn.engines.problem import Problem, Sums, total
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.measurements import FunctionMeasurement, Measurement
-from torchsdn.parts.transfer import Transfer
 
 # Agents come in square tiles, which the compiled loop adds down their columns. It adds plainly, which is accurate
 # for a few terms only, and adding across a vector is slow.
@@ -39,11 +39,11 @@ class Compiled(Dense):
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         kind = _kind(problem.measurement), type(problem.dual), x.device.type
         # Distance has loops of its own, which keep to its exact test.
-        if problem.is_distance or kind in _failed or (x.is_cpu and None in _failed):
+        if problem.radius or kind in _failed or (x.is_cpu and None in _failed):
             return super().sums(problem, x, mu, curvature)
         try:
             # Each new value of a Python number in g is another compilation, and a sweep has more than torch's 8.
-            with torch.no_grad(), torch._dynamo.config.patch(cache_size_limit=256):
+            with torch.no_grad(), _dynamo().config.patch(cache_size_limit=256):
                 return _sums(problem, x.detach(), mu, curvature, (kind, x.dtype, x.shape[2], curvature))
         except Exception as error:
             # A mistake in g itself surfaces here, in its own words.
@@ -54,6 +54,11 @@ class Compiled(Dense):
             reason = "found no C++ compiler" if no_compiler else f"could not compile this measurement ({first_line})"
             warnings.warn(f"engine='compiled' {reason}, so it runs as engine='dense'", stacklevel=2)
             return sums
+
+
+def _dynamo() -> types.ModuleType:
+    """Its limit on recompiling and its marks of size have no public names. It is slow to import."""
+    return importlib.import_module("torch._dynamo")
 
 
 def _kind(measurement: Measurement) -> Any:
@@ -73,12 +78,12 @@ def _any_size(tensor: Tensor, *axes: int) -> Tensor:
     """A new tensor whose length along these axes may change without another compilation."""
     tensor = tensor.clone(memory_format=torch.contiguous_format)
     for axis in range(tensor.ndim):
-        (torch._dynamo.maybe_mark_dynamic if axis in axes else torch._dynamo.mark_static)(tensor, axis)
+        (_dynamo().maybe_mark_dynamic if axis in axes else _dynamo().mark_static)(tensor, axis)
     return tensor
 
 
 def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: Any) -> Sums:
-    if problem.links is None and mu is None and type(problem.dual) is not Transfer and x.shape[2] <= _MOST_COORDINATES:
+    if problem.links is None and mu is None and problem.dual.built_in and x.shape[2] <= _MOST_COORDINATES:
         return _fused_sums(problem, x, curvature, _compile(_tile_sums, key))
     # Here the time goes to moving data, or to quadrature, so only g and its derivatives are compiled.
     compiled = _compile(_derivatives, key)

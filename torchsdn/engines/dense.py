@@ -9,20 +9,16 @@ from torch import Tensor
 
 from torchsdn.engines.blocks import Block, blocks, bound, measure
 from torchsdn.engines.problem import Engine, Problem, Sums, kernels, two_sum, uses_kernels
-from torchsdn.parts.duals import Aligned, Conflicting, Dual, Fixed
+from torchsdn.parts.duals import Dual
 from torchsdn.parts.measurements import squared_norm, tie_margin
 from torchsdn.parts.stored import Stored
-from torchsdn.parts.transfer import Exponential, Logistic
-
-# With Distance(eps), these have kernels on the CPU.
-FUSED_DUALS = (Aligned, Conflicting, Fixed, Exponential, Logistic)
 
 
 class Dense(Engine):
     name = "dense"
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        if uses_kernels(x) and type(problem.dual) in FUSED_DUALS and problem.bounds is not None:
+        if uses_kernels(x) and problem.dual.kernel is not None and problem.bounds is not None:
             if problem.links is None:
                 return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=False)
             return kernels("torchsdn.engines.kernels.links").sums(problem, x)
@@ -45,12 +41,12 @@ def block_sums(
     """The four sums. Where gradients are enabled they are differentiable, at the price of memory for every pair."""
     runs, rows = len(x), problem.rows
     degree, force = x.new_zeros((runs, len(rows))), x.new_zeros((runs, len(rows), x.shape[2]))
-    bend = torch.zeros_like(force) if curvature and not problem.is_distance else None
+    bend = torch.zeros_like(force) if curvature and problem.radius is None else None
     totals = x.new_zeros((runs, 4), dtype=torch.float64)
     lost = torch.zeros_like(totals)
     for block in blocks(problem, x):
         stored = block.pick(mu)
-        if problem.is_distance:
+        if problem.radius:
             pairs = _distance(problem, block, stored)
         else:
             pairs = weigh(problem.dual, block, stored, *(derivatives or _autograd)(problem, block, curvature))
@@ -62,7 +58,7 @@ def block_sums(
         # There may be thousands of blocks, so what each addition loses is kept.
         totals[block.runs], rest = two_sum(totals[block.runs], _totals(problem, block, pairs, stored))
         lost[block.runs] += rest.detach().nan_to_num(0.0)
-    return Sums(degree, force, degree.unsqueeze(2) if problem.is_distance else bend, totals + lost)
+    return Sums(degree, force, degree.unsqueeze(2) if problem.radius else bend, totals + lost)
 
 
 def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
@@ -70,11 +66,11 @@ def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
     squared, reach = squared_norm(difference), eps * eps
     excess = squared - reach
     g, near_tie = excess / 2, None
-    if problem.dual._sharp:
+    if problem.dual.sharp:
         own = block.xi if block.edge is not None else block.xi[:, :, :1]
         near_tie = excess.abs() < tie_margin(eps.abs(), own.abs().sum(-1), torch.finfo(g.dtype).eps)
     # Halving can round to zero, so a sharp dual tests the excess itself.
-    weight = block.weighted(problem.dual.weight(excess if problem.dual._sharp else g, mu))
+    weight = block.weighted(problem.dual.weight(excess if problem.dual.sharp else g, mu))
     size = torch.add(reach, g.detach()).clamp_(max=torch.finfo(g.dtype).max)
     return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie)
 
@@ -102,15 +98,15 @@ def weigh(dual: Dual, block: Block, mu: Tensor | None, g: Tensor, slope: Tensor,
 
 def pair_terms(dual: Dual, block: Block, pairs: _Pairs, mu: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's term of the energy, of the Lyapunov value, and of the magnitude."""
-    psi, error = dual._energy_and_error(pairs.g, mu)
+    psi, error = dual.energy_and_error(pairs.g, mu)
     terms = lyapunov = block.weighted(psi)
     sizes = pairs.weight.abs() * pairs.size
-    if not dual._sharp:
+    if not dual.sharp:
         sizes = sizes + terms.abs()
     if error is not None:
         sizes = sizes + block.weighted(error).abs() / torch.finfo(psi.dtype).eps
     if isinstance(dual, Stored):
-        penalty = dual._penalty(psi)
+        penalty = dual.penalty(psi)
         lyapunov = block.weighted(penalty * pairs.g.relu())
         sizes = sizes + block.weighted(penalty * pairs.size * (pairs.g > 0)).abs()
     return terms, lyapunov, sizes

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.engines.blocks import Block, measure
 from torchsdn.engines.problem import Problem, total
-from torchsdn.parts.measurements import Product
 from torchsdn.parts.rounding import traced_size
 
 _SYMMETRY_PAIRS = 2**18
@@ -77,10 +76,10 @@ def check_parts(problem: Problem, x: Tensor) -> None:
         _checks.number("the measurement's m", measurement.m, least=0)
     block = sample(problem, x[:1], _ROUNDING_PAIRS)
     if len(block.i):
-        problem.dual._check_on(measure(problem, block).flatten())
-        if not problem.is_distance:
+        problem.dual.check_on(measure(problem, block).flatten())
+        if problem.radius is None:
             _check_function(problem, block)
-    if measurement.symmetric and type(measurement) is not Product and (pair := asymmetry(problem, x)):
+    if measurement.symmetric and not measurement.built_in and (pair := asymmetry(problem, x)):
         raise ValueError(f"{type(measurement).__name__} declares symmetric = True, but {pair}")
 
 

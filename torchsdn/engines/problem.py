@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.links import Links
-from torchsdn.parts.measurements import Distance, Measurement
+from torchsdn.parts.measurements import Measurement, Radius
 
 # The columns of Sums.totals. Each is a sum over the listening agents, so shares of the agents add up.
 ENERGY = 0  # ½ Σ a·ψ
@@ -43,18 +43,17 @@ class Problem:
     like: Tensor  # the whole state, for its shape, dtype and device
     runs: Tensor | None  # which of an ensemble's runs the engine is given, in order; None for all
     rows: range  # the agents whose sums are wanted
-    engine: "Engine | None" = None  # the one chosen for it
+    shared: bool = False  # whether every rank of a group asks for these same sums
     leaves: list[Tensor] | None = None  # the tensors needing a gradient that g was seen to use
 
-    @property
-    def is_distance(self) -> bool:
-        # A subclass may measure something else.
-        return type(self.measurement) is Distance
+    @cached_property
+    def radius(self) -> Radius | None:
+        return self.measurement.ball_radius()
 
     @cached_property
     def bounds(self) -> Tensor | None:
-        """A Distance's eps in the state's dtype, of shape (runs or 1, n or 1). None for any other measurement."""
-        eps: Any = self.measurement.eps if self.is_distance else None
+        """The listeners' radii in the state's dtype, of shape (runs or 1, n or 1), where the measurement has any."""
+        eps = self.radius and self.radius.of_agents
         if eps is None:
             return None
         with torch.enable_grad():
@@ -123,6 +122,15 @@ def pure_torch() -> Iterator[None]:
         yield
     finally:
         _kernels_allowed = before
+
+
+def as_runs(state: Tensor) -> Tensor:
+    """A state of shape (n,), (n, d) or (runs, n, d), seen as (runs, n, d)."""
+    return state[None, :, None] if state.ndim == 1 else state[None] if state.ndim == 2 else state
+
+
+def pick(tensor: Tensor, runs: Tensor | None) -> Tensor:
+    return tensor if runs is None else tensor.index_select(0, runs)
 
 
 def total(values: Tensor) -> Tensor:

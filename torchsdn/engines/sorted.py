@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.problem import Engine, Problem, Sums, total, two_sum, uses_kernels
-from torchsdn.parts.duals import Aligned, Conflicting
 from torchsdn.parts.measurements import tie_margin
 
 
@@ -25,20 +24,20 @@ class Sorted(Engine):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
-        if problem.bounds is None or type(problem.dual) not in (Aligned, Conflicting) or problem.links is not None:
+        if problem.bounds is None or not problem.dual.sharp or problem.links is not None:
             return "Distance(eps), the dual Aligned or Conflicting, and no graph"
         d = problem.like.shape[2]
         return None if d == 1 else f"states on a line, but these have {d} coordinates"
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         bounds: Any = problem.bounds
-        conflicting = type(problem.dual) is Conflicting
+        conflicting = problem.dual.side > 0
         if uses_kernels(x):
             if self._line is None or not self._line.fits(problem.like, bounds):
                 from torchsdn.engines.kernels.line import Line
 
                 self._line = Line(problem.like, bounds)
-            return self._line.sums(x, bounds, problem.runs, conflicting, curvature)
+            return self._line.sums(x, bounds, problem.runs, conflicting)
         with torch.no_grad():
             return _torch_sums(x[:, :, 0], bounds.abs(), conflicting)
 

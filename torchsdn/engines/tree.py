@@ -12,7 +12,6 @@ from torch import Tensor
 
 from torchsdn.engines.blocks import block_numbers
 from torchsdn.engines.problem import Engine, Problem, Sums, kernels, total, two_sum, uses_kernels
-from torchsdn.parts.duals import Aligned, Conflicting
 from torchsdn.parts.measurements import squared_norm, tie_margin
 
 _LEAF = 32
@@ -23,7 +22,7 @@ class Tree(Engine):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
-        if problem.bounds is None or type(problem.dual) not in (Aligned, Conflicting) or problem.links is not None:
+        if problem.bounds is None or not problem.dual.sharp or problem.links is not None:
             return "Distance(eps), the dual Aligned or Conflicting, and no graph"
         return None
 
@@ -31,7 +30,7 @@ class Tree(Engine):
         if uses_kernels(x):
             return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=True)
         bounds: Any = problem.bounds
-        rows, conflicting = slice(problem.rows.start, problem.rows.stop), type(problem.dual) is Conflicting
+        rows, conflicting = slice(problem.rows.start, problem.rows.stop), problem.dual.side > 0
         with torch.no_grad():
             runs = zip(x, bounds.abs().expand(x.shape[:2]), strict=True)
             each = [_Walk(state, rows, own[rows], conflicting).sums() for state, own in runs]

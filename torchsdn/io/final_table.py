@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchsdn._evaluator import as_runs
+from torchsdn.engines.problem import as_runs
 from torchsdn.io.atomic import atomic_write
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 _ROWS_AT_ONCE = 50_000
 
@@ -17,7 +17,7 @@ def inert(text: str) -> str:
     return "'" + text if text.startswith(("\t", "\r", "'")) or text.lstrip().startswith(tuple("=+-@")) else text
 
 
-def save_final_table(result: Result, path: str | os.PathLike[str], ids: Sequence[str] | None = None) -> None:
+def save_final_table(result: Record, path: str | os.PathLike[str], ids: Sequence[str] | None = None) -> None:
     first, last = (as_runs(state).cpu().numpy() for state in (result.states[0], result.x))
     runs, n, d = last.shape
     labels = result.labels().reshape(runs, n).cpu().numpy()
@@ -25,9 +25,9 @@ def save_final_table(result: Result, path: str | os.PathLike[str], ids: Sequence
     header = ["id", *(name + suffix for name in ("first", "last") for suffix in suffixes), "cluster"]
     names = range(n) if ids is None else ['"' + inert(name).replace('"', '""') + '"' for name in ids]
     with atomic_write(path) as file:
-        file.write((",".join(header + ["run"] * result._is_ensemble) + "\n").encode())
+        file.write((",".join(header + ["run"] * result.is_ensemble) + "\n").encode())
         for run in range(runs):
-            ending = f",{run}\n" if result._is_ensemble else "\n"
+            ending = f",{run}\n" if result.is_ensemble else "\n"
             for start in range(0, n, _ROWS_AT_ONCE):
                 rows = slice(start, start + _ROWS_AT_ONCE)
                 columns = [_texts(column) for column in (*first[run, rows].T, *last[run, rows].T, labels[run, rows])]

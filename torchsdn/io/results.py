@@ -9,39 +9,35 @@ import numpy as np
 import torch
 
 from torchsdn.io.atomic import atomic_write
-from torchsdn.run.result import Result, Story
+from torchsdn.run.record import Record, Story
 
 FORMAT = 1
-_ARRAYS = {
-    **{name: name for name in ("x", "states", "state_steps", "lyapunov", "rose", "step_sizes", "edges", "distance")},
-    "promised": "_promised",
-    "observed": "_observed",
-}
+_ARRAYS = ("x", "states", "state_steps", "lyapunov", "rose", "step_sizes", "edges", "distance", "promised", "observed")
 
 
-def save_result(result: Result, path: str | os.PathLike[str]) -> None:
+def save_result(result: Record, path: str | os.PathLike[str]) -> None:
     about = {
         "format": FORMAT,
         "dtype": str(result.x.dtype).removeprefix("torch."),
         "engine": result.engine,
-        "quantity": result._quantity,
-        "runs": [story._asdict() for story in result._stories],
+        "quantity": result.quantity,
+        "runs": [story._asdict() for story in result.stories],
     }
-    tensors = {name: tensor.cpu() for name, held in _ARRAYS.items() if (tensor := getattr(result, held)) is not None}
+    tensors = {name: tensor.cpu() for name in _ARRAYS if (tensor := getattr(result, name)) is not None}
     # NumPy has no bfloat16, and float32 holds it exactly.
     arrays = {name: (t.float() if t.dtype == torch.bfloat16 else t).numpy() for name, t in tensors.items()}
     with atomic_write(path) as file:
         np.savez(file, about=np.array(json.dumps(about)), **arrays)
 
 
-def load_result(path: str | os.PathLike[str]) -> Result:
+def load_result(path: str | os.PathLike[str]) -> Record:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             about = json.loads(archive["about"].item())
             if about["format"] <= FORMAT:
                 tensors = {
-                    held: None if name == "distance" and name not in archive else torch.from_numpy(archive[name])
-                    for name, held in _ARRAYS.items()
+                    name: None if name == "distance" and name not in archive else torch.from_numpy(archive[name])
+                    for name in _ARRAYS
                 }
                 return _assemble(tensors, about)
     except OSError as error:
@@ -53,8 +49,8 @@ def load_result(path: str | os.PathLike[str]) -> Result:
     )
 
 
-def _assemble(tensors: dict, about: dict) -> Result:
+def _assemble(tensors: dict, about: dict) -> Record:
     for name in ("x", "states"):
         tensors[name] = tensors[name].to(getattr(torch, about["dtype"]))
     stories = [Story(**story) for story in about["runs"]]
-    return Result(**tensors, engine=about["engine"], _quantity=about["quantity"], _stories=stories)
+    return Record(**tensors, engine=about["engine"], quantity=about["quantity"], stories=stories)

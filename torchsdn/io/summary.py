@@ -7,10 +7,10 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
-from torchsdn._evaluator import as_runs
 from torchsdn._version import __version__
+from torchsdn.engines.problem import as_runs
 from torchsdn.io.atomic import atomic_write
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 from torchsdn.run.wording import NEAR_TIES_ADVICE
 
 FORMAT = 1
@@ -18,10 +18,10 @@ FORMAT = 1
 _LEAST_SETTLED_FIRST = ["stopped", "max_steps", "diverged", "stalled", "cycle", "converged"]
 
 
-def summary_of(result: Result, *, seconds: float, processes: int = 1, **more: Any) -> dict[str, Any]:
+def summary_of(result: Record, *, seconds: float, processes: int = 1, **more: Any) -> dict[str, Any]:
     count, n, d = as_runs(result.x).shape
     runs = [_figures(result, run) for run in range(count)]
-    whole = _together(result, runs) if result._is_ensemble else runs[0]
+    whole = _together(result, runs) if result.is_ensemble else runs[0]
     return {
         "format": FORMAT,
         "n": n,
@@ -37,20 +37,20 @@ def summary_of(result: Result, *, seconds: float, processes: int = 1, **more: An
             "python": platform.python_version(),
             **{name: version(name) for name in ("torch", "numpy", "numba")},
         },
-        **({"runs": runs} if result._is_ensemble else {}),
+        **({"runs": runs} if result.is_ensemble else {}),
     }
 
 
-def _figures(result: Result, run: int) -> dict[str, Any]:
-    story = result._stories[run]
+def _figures(result: Record, run: int) -> dict[str, Any]:
+    story = result.stories[run]
     values = result.lyapunov.reshape(len(result.lyapunov), -1)[:, run]
-    centers, sizes, _ = result._grouped(None)[run]
+    centers, sizes, _ = result.grouped(None)[run]
     places = centers.reshape(len(sizes), -1).squeeze(1).tolist()
     figures = {
         "status": story.status,
         "steps": story.steps,
         "period": story.period,
-        "lyapunov": {**_ends(values), "rises": int(result.rises[run]) if result._is_ensemble else result.rises},
+        "lyapunov": {**_ends(values), "rises": int(result.rises[run]) if result.is_ensemble else result.rises},
         "certificate": {"verdict": story.verdict, "reason": story.reason},
         "clusters": [{"center": place, "size": size} for place, size in zip(places, sizes.tolist(), strict=True)],
         "near_ties": story.near_ties,
@@ -60,7 +60,7 @@ def _figures(result: Result, run: int) -> dict[str, Any]:
     return figures
 
 
-def _together(result: Result, runs: list[dict[str, Any]]) -> dict[str, Any]:
+def _together(result: Record, runs: list[dict[str, Any]]) -> dict[str, Any]:
     return {
         "status": min(result.status, key=_LEAST_SETTLED_FIRST.index),
         "steps": max(run["steps"] for run in runs),

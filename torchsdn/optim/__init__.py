@@ -3,7 +3,8 @@
 from torchsdn.optim.bcd import BCD
 from torchsdn.optim.mirror import MirrorDescent
 from torchsdn.optim.quasi_newton import QuasiNewton
+from torchsdn.optim.rule import Rule
 from torchsdn.optim.saddle_flow import SaddleFlow
 from torchsdn.optim.subgradient import Subgradient
 
-__all__ = ["BCD", "MirrorDescent", "QuasiNewton", "SaddleFlow", "Subgradient"]
+__all__ = ["BCD", "MirrorDescent", "QuasiNewton", "Rule", "SaddleFlow", "Subgradient"]

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.engines.problem import kernels, uses_kernels
-from torchsdn.lagrangian import Lagrangian
-from torchsdn.optim._method import Method
-from torchsdn.optim._view import Move, Slot, View
+from torchsdn.engines.problem import kernels, total, uses_kernels
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.optim.rule import Rule, Sums
+from torchsdn.optim.theorem import Check, Setting, Step, Theorem
+from torchsdn.optim.view import Group, Move, View
 
 
-class BCD(Method):
+class BCD(Rule):
     """Δ_i = −lr·F_i / (m·(degree_i + self_weight_i)). On ``Distance`` it is the Hegselmann–Krause step.
 
     Descent is guaranteed in a symmetric model under ``Aligned``, ``Transfer`` or ``Fixed``, for lr up to about 1. It is
@@ -31,30 +32,62 @@ class BCD(Method):
     def __init__(self, params: Any, lr: float | Tensor = 1.0, m: float | None = None, self_weight: Any = None) -> None:
         super().__init__(params, lr=lr, m=m, self_weight=self_weight)
 
-    def _check_options(self, group: dict[str, Any]) -> None:
+    def _check_options(self, group: Group) -> None:
         if group["m"] is not None:
             group["m"] = _checks.number("m", group["m"], above=0)
         if group["self_weight"] is not None:
             weights = _checks.floats("self_weight", group["self_weight"], least=0, infinite=True).detach()
             group["self_weight"] = weights if weights.ndim else weights.item()
 
-    def _check_model(self, group: dict[str, Any], model: Lagrangian) -> None:
+    def _check_model(self, group: Group, model: Evaluator) -> None:
         _m(group, model)
-        _self_weights(group, model, model._problem().like)
+        _self_weights(group, model, model.problem().like)
 
-    def _advance(self, view: View) -> Move:
-        states, bracket = [], None
-        for slot in view.slots:
-            lr, m = float(slot.group["lr"]), _m(slot.group, slot.model)
-            own = _self_weights(slot.group, slot.model, slot.y)
-            degree = slot.y.new_zeros(slot.y.shape[:2]) if slot.point is None else slot.point.degree
-            states.append(slot.state_at(_stepped(slot.y, slot.force, degree, own, lr / m)))
-            if slot.model is not None and len(view.slots) == 1:
-                bracket = _bracket(slot, lr, m, own)
-        return Move(states, bracket=bracket)
+    def move(self, sums: Sums, group: Group) -> Tensor:
+        weight = (sums.degree + _self_weights(group, sums.model, sums.x)).unsqueeze(2)
+        still = (weight == 0) | weight.isinf()
+        rate = float(group["lr"]) / _m(group, sums.model)
+        return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
+
+    def promise(self, sums: Sums, step: Tensor, group: Group) -> Tensor:
+        assert sums.model is not None
+        (slope, constant), squared = _bracket(group, sums.model, step), step.double().square().sum(2)
+        brackets = torch.where(squared > 0, slope * sums.degree + constant, 0)
+        return total(squared * brackets.masked_fill(brackets < 0, torch.nan))
+
+    def advance(self, view: View) -> Move:
+        slot = view.slots[0]
+        if not self.built_in or len(view.slots) > 1 or slot.model is None or slot.point is None:
+            return super().advance(view)
+        # The run's own pass over the state adds up the promise, so it is handed over as a bracket.
+        group, model, y = slot.group, slot.model, slot.y
+        if uses_kernels(y):
+            own, rate = _self_weights(group, model, y), float(group["lr"]) / _m(group, model)
+            y = kernels("torchsdn.optim.bcd_kernel").stepped(y, slot.force, slot.point.degree, own, rate)
+            return Move([slot.state_at(y)], bracket=_bracket(group, model, y))
+        return Move(super().advance(view).states, bracket=_bracket(group, model, y))
+
+    def _obstacle(self, setting: Setting) -> str | None:
+        dual = setting.model.dual
+        return None if dual.concave else f"BCD's fixed step need not descend under {type(dual).__name__}"
+
+    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
+        return Majorization(obstacles)
 
 
-def _m(group: dict[str, Any], model: Lagrangian | None) -> float:
+class Majorization(Theorem):
+    name = "BCD's descent bound"
+    advice = "m may be too small: it must bound every second derivative of g and f"
+
+    def check(self, step: Step) -> Check:
+        if step.move.bracket is None:
+            self.lapse = Theorem.lapse
+            return super().check(step)
+        self.lapse = "BCD promises no descent for a step this long: lower lr, or raise m or self_weight."
+        return Check(step.drop, step.bracketed, step.rounding)
+
+
+def _m(group: Group, model: Evaluator | None) -> float:
     m = group["m"] or (1.0 if model is None else model.measurement.m)
     if not m:
         raise ValueError(
@@ -64,7 +97,7 @@ def _m(group: dict[str, Any], model: Lagrangian | None) -> float:
     return float(m)
 
 
-def _self_weights(group: dict[str, Any], model: Lagrangian | None, like: Tensor) -> Tensor:
+def _self_weights(group: Group, model: Evaluator | None, like: Tensor) -> Tensor:
     """In float64, of shape (1,) or (n,)."""
     weights = group["self_weight"]
     if weights is None and model is not None and model.graph is not None:
@@ -82,21 +115,15 @@ def _same_for_all(weight: float, device: torch.device) -> Tensor:
     return torch.full((1,), weight, dtype=torch.float64, device=device)
 
 
-def _stepped(y: Tensor, force: Tensor, degree: Tensor, own: Tensor, rate: float) -> Tensor:
-    if uses_kernels(y):
-        return kernels("torchsdn.optim._bcd_kernel").stepped(y, force, degree, own, rate)
-    weight = (degree + own).unsqueeze(2)
-    return torch.where((weight == 0) | weight.isinf(), y, (y - rate * force.double() / weight).to(y.dtype))
-
-
-def _bracket(slot: Slot, lr: float, m: float, own: Tensor) -> tuple[float, Tensor]:
+def _bracket(group: Group, model: Evaluator, like: Tensor) -> tuple[float, Tensor]:
     """The promise is Σ ‖Δ_i‖²·(m·(degree_i + s_i)/lr − M·degree_i − c_i/2); a bound that is not known is taken as m."""
-    measurement, potential = slot.model.measurement, slot.model.potential
+    measurement, potential = model.measurement, model.potential
+    lr, m, own = float(group["lr"]), _m(group, model), _self_weights(group, model, like)
     stiffness = m / lr if lr else 0.0
     constant = own if stiffness == 1 else stiffness * own
     if potential is not None:
         bound = torch.as_tensor(m if potential.m is None else potential.m, dtype=torch.float64, device=own.device)
-        if bound.numel() not in (1, slot.y.shape[1]):
+        if bound.numel() not in (1, like.shape[1]):
             raise ValueError(
                 f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
             )

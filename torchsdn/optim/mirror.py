@@ -6,11 +6,11 @@ from typing import Any
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._evaluator import transformed
-from torchsdn.lagrangian import Lagrangian
-from torchsdn.optim import _line_search, _mirror_maps
-from torchsdn.optim._method import Method
-from torchsdn.optim._view import Move, Slot, View
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.optim import line_search, mirror_maps
+from torchsdn.optim.method import Method
+from torchsdn.optim.theorem import Setting, Theorem
+from torchsdn.optim.view import Group, Move, Slot, View
 
 # Stands for the user's function in a state_dict, which must load without pickled code.
 _OWN_MAP = "custom"
@@ -35,25 +35,31 @@ class MirrorDescent(Method):
     ) -> None:
         super().__init__(params, lr=lr, mirror=mirror, line_search=line_search)
 
-    def _check_options(self, group: dict[str, Any]) -> None:
+    def _check_options(self, group: Group) -> None:
         group["line_search"] = _checks.flag("line_search", group["line_search"])
         if not callable(group["mirror"]):
-            _checks.choice("mirror, if not a function,", group["mirror"], _mirror_maps.BUILT_IN)
+            _checks.choice("mirror, if not a function,", group["mirror"], mirror_maps.BUILT_IN)
 
-    def _check_model(self, group: dict[str, Any], model: Lagrangian) -> None:
+    def _check_model(self, group: Group, model: Evaluator) -> None:
         if group["mirror"] == "entropy":
-            y = transformed(model, model.x.detach())
-            _checks.refuse("x" if model._change is None else "the transformed x", y, y <= 0, _POSITIVE)
+            y = model.transformed(model.state.detach())
+            _checks.refuse("x" if model.change is None else "the transformed x", y, y <= 0, _POSITIVE)
 
-    def _closure_user(self, group: dict[str, Any]) -> str | None:
+    def _closure_user(self, group: Group) -> str | None:
         return "line_search=True" if group["line_search"] else None
 
-    def _advance(self, view: View) -> Move:
+    def advance(self, view: View) -> Move:
         for slot in view.slots:
             # A state may underflow to zero on the way, and then stays there.
             if slot.group["mirror"] == "entropy" and (slot.y < 0).any():
                 raise ValueError(f"a parameter holds {slot.y.min().item()}, but must be {_POSITIVE}")
-        return _line_search.step(view, _trial)
+        return line_search.step(view, _trial)
+
+    def _obstacle(self, setting: Setting) -> str | None:
+        return line_search.obstacle(type(self).__name__, setting)
+
+    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
+        return line_search.Accepted(obstacles)
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()
@@ -75,7 +81,7 @@ class MirrorDescent(Method):
 def _trial(slot: Slot, rate: Tensor | float) -> tuple[Tensor, Tensor]:
     mirror, push = slot.group["mirror"], -rate * slot.force
     if callable(mirror):
-        y, divergence = _mirror_maps.custom(mirror, slot.y, push)
+        y, divergence = mirror_maps.custom(mirror, slot.y, push)
     else:
-        y, divergence = _mirror_maps.BUILT_IN[mirror](slot.y, push)
+        y, divergence = mirror_maps.BUILT_IN[mirror](slot.y, push)
     return y, divergence / rate

@@ -1,13 +1,25 @@
 """The saddle-point flow of the state and a stored dual."""
 
+from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines.blocks import pair_values
-from torchsdn.optim._method import Method
-from torchsdn.optim._view import Move, View
+from torchsdn.engines.problem import pick, total
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
+from torchsdn.optim.method import Method
+from torchsdn.optim.reference import on_host, reference_obstacle
+from torchsdn.optim.theorem import Check, Reference, Setting, Step, Theorem, rounding_inside_g
+from torchsdn.optim.view import Group, Move, View
+from torchsdn.parts.quadrature import refined
+from torchsdn.parts.stored import Stored
+
+# A reference whose velocity is above this share of the start's is taken for a mistake, not for a solver's tolerance.
+_ROUGHEST_REFERENCE = 1e-3
 
 
 class SaddleFlow(Method):
@@ -18,20 +30,33 @@ class SaddleFlow(Method):
     ``Augmented`` it converges. Each step calls the closure twice. A group with ``maximize=True`` ascends.
     """
 
+    moves_dual = True
+
     def __init__(self, params: Any, lr: float | Tensor = 0.01, rate: float = 1.0) -> None:
         super().__init__(params, lr=lr, rate=rate, maximize=False)
 
-    def _check_options(self, group: dict[str, Any]) -> None:
+    def _check_options(self, group: Group) -> None:
         group["rate"] = _checks.number("rate", group["rate"], above=0)
         group["maximize"] = _checks.flag("maximize", group["maximize"])
 
-    def _closure_user(self, group: dict[str, Any]) -> str | None:
+    def _closure_user(self, group: Group) -> str | None:
         return "SaddleFlow"
 
-    def _advance(self, view: View) -> Move:
+    def advance(self, view: View) -> Move:
         # Forward Euler gains energy, so the velocity is taken where an Euler step would land.
         ahead = view.moved(*_euler(view, view))
         return Move(*_euler(view, ahead), midpoint=ahead.slots[0])
+
+    def _obstacle(self, setting: Setting) -> str | None:
+        dual = setting.model.dual
+        if setting.group["maximize"] or not (isinstance(dual, Stored) or (dual.convex and dual.concave)):
+            needed = "a descending state and the dual Continuous, Augmented or Fixed"
+            return f"SaddleFlow's theorem needs {needed}, not {type(dual).__name__}"
+        return reference_obstacle(type(self).__name__, setting)
+
+    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
+        assert setting.reference is not None
+        return Orbit(obstacles, setting.model, setting.reference, setting.group)
 
 
 def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | None]]:
@@ -41,8 +66,86 @@ def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | Non
         # Under a transform the flow moves x itself along the force in y.
         states.append(slot.x.add(there.force, alpha=lr if slot.group["maximize"] else -lr))
         if slot.point is not None and there.point is not None and slot.point.mu is not None:
-            dual = slot.model.dual
-            drift = dual._drift(pair_values(there.point.problem, there.y), there.point.mu)
+            dual = slot.point.problem.dual
+            assert isinstance(dual, Stored) and there.point.mu is not None
+            drift = dual.drift(pair_values(there.point.problem, there.y), there.point.mu)
             mu = slot.point.mu.add(drift, alpha=lr * slot.group["rate"]).clamp_(0, dual.bound)
         duals.append(mu)
     return states, duals
+
+
+class Orbit(Theorem):
+    quantity = "the divergence from the saddle point"
+    name = "the flow's stability"
+    advice = "the time step is too long for the integrator, so lower lr"
+
+    def __init__(self, obstacles: list[str | None], model: Evaluator, reference: Reference, group: Group) -> None:
+        self._model, self._group = model, group
+        self._goal = goal = model.at(model.problem(), reference.x, reference.mu)
+        self._share: Any = None
+        if goal.mu is not None:
+            self._share = _pair_shares(goal)
+        self._drift, speed = self._velocity(goal)
+        # The start may be as near the saddle point as the reference is, so the size of L's terms counts too.
+        start = self._velocity(model.point())[1] + goal.magnitude.sqrt()
+        tolerance = _ROUGHEST_REFERENCE * start + torch.finfo(goal.y.dtype).eps ** 0.5 * (1 + total(goal.scale.abs()))
+        wrong = "No theorem applies: the reference is not a saddle point, since the flow leaves it at speed {:.3g}."
+        super().__init__(
+            [
+                obstacle or (wrong.format(own) if own > limit else None)
+                for obstacle, own, limit in zip(obstacles, speed.tolist(), tolerance.tolist(), strict=True)
+            ]
+        )
+
+    def _velocity(self, point: Point) -> tuple[Any, Tensor]:
+        """μ's drift, and the norm of the whole projected velocity."""
+        drift, squared, dual = None, total(point.force.double().square()), self._model.dual
+        if point.mu is not None and isinstance(dual, Stored):
+            drift = dual.drift(pair_values(point.problem, point.y), point.mu)
+            squared = squared + total(self._share * ((point.mu + drift).clamp(0, dual.bound) - point.mu).square())
+        return drift, squared.sqrt()
+
+    def check(self, step: Step) -> Check:
+        old, new, runs, goal = step.old, step.new, step.old.problem.runs, self._goal
+        model = self._model
+        middle = (step.move.midpoint and step.move.midpoint.point) or new
+        fall, size = _divergence_drop(model.change, old.x, new.x, pick(goal.x, runs))
+        # At an exact saddle point this is at least 0. What it lacks is the reference's own error.
+        lean = total(pick(goal.force, runs) * (middle.y - pick(goal.y, runs)))
+        observed, sizes = total(fall), total(size)
+        if isinstance(model.dual, Stored) and old.mu is not None and new.mu is not None and goal.mu is not None:
+            assert middle.mu is not None
+            goal_mu, strength = pick(goal.mu, runs), model.dual.strength
+            fall, size = _divergence_drop(getattr(model.dual, "q", None), old.mu, new.mu, goal_mu)
+            observed = observed + total(self._share * fall) / self._group["rate"]
+            sizes = sizes + total(self._share * size) / self._group["rate"]
+            lean = lean - total(self._share * pick(self._drift, runs) * (strength(middle.mu) - strength(goal_mu)))
+        rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * sizes
+        rounding = rounding + step.lr * (old.rounding() + (-lean).clamp(min=0))
+        return on_host(observed, torch.zeros_like(observed), rounding)
+
+    def overlooked(self, step: Step) -> Tensor:
+        return step.lr * rounding_inside_g(step.old)
+
+
+def _pair_shares(point: Point) -> Tensor:
+    """The weight of each entry of μ in the Lagrangian: half of a for each link that uses it."""
+    links, x = point.problem.links, point.x
+    if links is None:
+        return (1 - torch.eye(x.shape[1], dtype=torch.float64, device=x.device)) / 2
+    weight = torch.ones_like(links.edge, dtype=torch.float64) if links.weight is None else links.weight
+    return weight.new_zeros(links.edges).index_add_(0, links.edge, weight) / 2
+
+
+def _divergence_drop(
+    p: Callable[[Tensor], Tensor] | None, old: Tensor, new: Tensor, goal: Tensor
+) -> tuple[Tensor, Tensor]:
+    """∫ from new to old of p(s) − p(goal), which is the drop of the Bregman divergence of ∫p; and its terms' size."""
+    epsilon = torch.finfo(new.dtype).eps
+    if p is None:
+        before, after = old.double() - goal, new.double() - goal
+        return (before - after) * (before + after) / 2, (before.abs() + after.abs()) * (new.abs() + old.abs())
+    level = p(goal)
+    fall, error, _ = refined(lambda s: p(s) - level, new, old)
+    size = (p(new) - level).abs() * (new.abs() + old.abs()) + (p(new).abs() + level.abs()) * (old - new).abs()
+    return fall, size + error / epsilon

@@ -6,8 +6,13 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.optim._method import Method
-from torchsdn.optim._view import Move, View, for_each_run
+from torchsdn.engines.problem import pick, total
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.optim.method import Method
+from torchsdn.optim.reference import on_host, reference_obstacle
+from torchsdn.optim.theorem import Check, Reference, Setting, Step, Theorem, rounding_inside_g
+from torchsdn.optim.view import Group, Move, View, for_each_run
 
 
 class Subgradient(Method):
@@ -28,16 +33,16 @@ class Subgradient(Method):
     ) -> None:
         super().__init__(params, lr=lr, decay=decay, normalize=normalize, target=target)
 
-    def _check_options(self, group: dict[str, Any]) -> None:
+    def _check_options(self, group: Group) -> None:
         group["decay"] = _checks.number("decay", group["decay"], least=0)
         group["normalize"] = _checks.flag("normalize", group["normalize"])
         if group["target"] is not None:
             group["target"] = _checks.number("target", group["target"])
 
-    def _closure_user(self, group: dict[str, Any]) -> str | None:
+    def _closure_user(self, group: Group) -> str | None:
         return None if group["target"] is None else f"target={group['target']}"
 
-    def _advance(self, view: View) -> Move:
+    def advance(self, view: View) -> Move:
         squared = view.total([slot.force.double().square() for slot in view.slots])
         value = view.value()[0] if any(slot.group["target"] is not None for slot in view.slots) else None
         states = []
@@ -55,3 +60,43 @@ class Subgradient(Method):
             fall = for_each_run(alpha, slot.y.new_empty(0, dtype=torch.float64)) * slot.force
             states.append(slot.state_at((slot.y - fall).to(slot.y.dtype)))
         return Move(states, rate=rate, alpha=alpha)
+
+    def memoryless(self, group: Group) -> bool:
+        return group["decay"] == 0 or group["target"] is not None
+
+    def _obstacle(self, setting: Setting) -> str | None:
+        if not (dual := setting.model.dual).convex:
+            return f"Subgradient's theorem needs the dual Conflicting or Fixed, not {type(dual).__name__}"
+        return reference_obstacle(type(self).__name__, setting)
+
+    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
+        assert setting.reference is not None
+        return Approach(obstacles, setting.model, setting.reference)
+
+
+class Approach(Theorem):
+    quantity = "the squared distance to the reference"
+    name = "the subgradient inequality"
+    advice = "g or f may not be convex, though declared so"
+
+    def __init__(self, obstacles: list[str | None], model: Evaluator, reference: Reference) -> None:
+        super().__init__(obstacles)
+        self._goal = model.at(model.problem(), reference.x, None)
+        self._goal_rounding = self._goal.rounding()
+
+    def check(self, step: Step) -> Check:
+        old, new, alpha, runs = step.old, step.new, step.move.alpha, step.old.problem.runs
+        if alpha is None:
+            return super().check(step)
+        goal = pick(self._goal.y, runs).double()
+        before, after = old.y - goal, new.y - goal
+        gap = old.energy - pick(self._goal.energy, runs)
+        overshoot = alpha**2 * total(old.force.double().square())
+        size = total(before**2 + after**2 + 2 * (before.abs() + after.abs()) * new.scale.abs()) + overshoot
+        rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * size
+        rounding = rounding + 2 * alpha * (old.rounding() + pick(self._goal_rounding, runs))
+        return on_host(total((before - after) * (before + after)), 2 * alpha * gap - overshoot, rounding)
+
+    def overlooked(self, step: Step) -> Tensor:
+        at_goal = pick(rounding_inside_g(self._goal), step.old.problem.runs)
+        return 2 * (rounding_inside_g(step.old) + at_goal) * (0 if step.move.alpha is None else step.move.alpha)

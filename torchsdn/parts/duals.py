@@ -12,60 +12,74 @@ from torchsdn.parts.part import Part
 class Dual(Part):
     """The rule's two functions. ``mu`` is the pairs' stored value, and None for a rule that stores nothing."""
 
-    # Whether λ jumps at g = 0 and ψ is proportional to g on each side.
-    _sharp = False
+    _side = 0
+    _kernel: int | None = None
     # Whether ψ is concave, so that freezing the network bounds L from above. BCD's theorem rests on that.
-    _concave = False
+    concave = False
     # Whether ψ is convex and increasing, so that a convex g gives a convex L.
-    _convex = False
+    convex = False
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    @property
+    def side(self) -> int:
+        """−1 if λ is 1 where g ≤ 0 and else 0, +1 for the reverse, and 0 for any other rule."""
+        return self._side if self._side and self.built_in else 0
+
+    @property
+    def sharp(self) -> bool:
+        return self.side != 0
+
+    @property
+    def kernel(self) -> int | None:
+        """Its number among the rules that the CPU's kernels know."""
+        return self._kernel if self.built_in else None
+
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         raise NotImplementedError
 
-    def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
+    def energy_and_error(self, g: Tensor, mu: Tensor | None) -> tuple[Tensor, Tensor | None]:
         """ψ, and a bound on its error beyond rounding where there is any."""
         return self.energy(g, mu), None
 
-    def _check_on(self, g: Tensor) -> None:
+    def check_on(self, g: Tensor) -> None:
         """Refuse a rule that breaks its own conditions on this sample of measurements."""
 
 
 class Aligned(Dual):
     """A link where g ≤ 0. The network and the states lower the same function."""
 
-    _sharp = _concave = True
+    _side, _kernel, concave = -1, 0, True
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return (g <= 0).to(g.dtype)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return g.clamp(max=0)
 
 
 class Conflicting(Dual):
     """A link where g > 0. The network raises the function that the states lower."""
 
-    _sharp = _convex = True
+    _side, _kernel, convex = 1, 1, True
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return (g > 0).to(g.dtype)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return g.relu()
 
 
 class Fixed(Dual):
     """A link for every pair, whatever the states. The graph alone shapes the network."""
 
-    _concave = _convex = True
+    _kernel, concave, convex = 2, True, True
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return torch.ones_like(g)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return g
 
 

@@ -60,7 +60,7 @@ class Graph:
             raise ValueError(f"W must be a square matrix, got shape {shape}")
         i, j, values = i[values != 0], j[values != 0], values[values != 0]
         graph = Graph(i, j, values, n=shape[0], directed=True)
-        if graph._links(shape[0], graph.i.device).symmetric:
+        if graph.links_for(shape[0], graph.i.device).symmetric:
             graph = Graph(i[i < j], j[i < j], values[i < j], n=shape[0])
         if _checks.flag("diagonal", diagonal):
             own = np.zeros(shape[0])
@@ -93,6 +93,11 @@ class Graph:
         graph.nodes = file.nodes
         return graph
 
+    @property
+    def least_n(self) -> int:
+        """The fewest agents that the edges need."""
+        return self._least_n
+
     def __repr__(self) -> str:
         return f"Graph({len(self.i)} edges, n={self.n}, directed={self.directed}, weighted={self.weight is not None})"
 
@@ -105,7 +110,7 @@ class Graph:
         if self._least_n > n:
             raise ValueError(f"the graph has an edge at agent {self._least_n - 1}, but the agents are 0 to {n - 1}")
 
-    def _links(self, n: int, device: torch.device) -> Links:
+    def links_for(self, n: int, device: torch.device) -> Links:
         if (n, device) not in self._cached:
             self._check_size(n)
             self._cached = {(n, device): Links(self.i, self.j, self.weight, self.directed, n, device)}

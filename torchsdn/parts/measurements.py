@@ -2,13 +2,20 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.parts.part import Part
+
+
+class Radius(NamedTuple):
+    """The ε of g = (‖xi − xj‖² − ε²)/2. One of the two is set."""
+
+    of_agents: Tensor | None
+    of_pairs: Tensor | None
 
 
 class Measurement(Part):
@@ -29,8 +36,15 @@ class Measurement(Part):
     def forward(self, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(xi, xj, i, j)")
 
-    def _check(self, state: Tensor) -> None:
+    def check_state(self, state: Tensor) -> None:
         """Refuse a state, of shape (runs, n, d), that the settings do not fit."""
+
+    def check_precision(self, dtype: torch.dtype) -> None:
+        """Refuse settings that would overflow."""
+
+    def ball_radius(self) -> Radius | None:
+        """Set where g tests whether xj lies in a ball round xi, whose sums have closed forms."""
+        return None
 
 
 class Distance(Measurement):
@@ -42,7 +56,7 @@ class Distance(Measurement):
 
     m = 1.0
     convex = True
-    _settings: ClassVar = {"eps": 0.0, "pair_eps": 0.0}
+    least_settings: ClassVar = {"eps": 0.0, "pair_eps": 0.0}
     eps: Any
     pair_eps: Any
 
@@ -61,7 +75,11 @@ class Distance(Measurement):
         bound = bound.to(xi)
         return (squared_norm(xi - xj) - bound * bound) / 2
 
-    def _check(self, state: Tensor) -> None:
+    def ball_radius(self) -> Radius | None:
+        # A subclass may measure something else.
+        return Radius(self.eps, self.pair_eps) if type(self) is Distance else None
+
+    def check_state(self, state: Tensor) -> None:
         runs, n, _ = state.shape
         if self.pair_eps is not None and self.pair_eps.shape != (n, n):
             raise ValueError(f"pair_eps has shape {tuple(self.pair_eps.shape)}, but {n} agents need shape {(n, n)}")
@@ -71,7 +89,7 @@ class Distance(Measurement):
                 f"eps has shape {tuple(self.eps.shape)}, but {n} agents need a number or shape ({n},){for_runs}"
             )
 
-    def _check_range(self, dtype: torch.dtype) -> None:
+    def check_precision(self, dtype: torch.dtype) -> None:
         name, bounds = ("eps", self.eps) if self.pair_eps is None else ("pair_eps", self.pair_eps)
         limit = math.sqrt(torch.finfo(dtype).max) / 2
         _checks.refuse(
@@ -85,7 +103,7 @@ class Product(Measurement):
     m = 1.0
     symmetric = True
     convex = False
-    _settings: ClassVar = {"threshold": None}
+    least_settings: ClassVar = {"threshold": None}
     threshold: Any
 
     def __init__(self, threshold: Any = 1.0) -> None:

@@ -13,13 +13,21 @@ class Part(nn.Module):
     """A module whose numeric settings may be numbers, arrays or parameters, and may be assigned later."""
 
     # For each setting, the least value that it may take.
-    _settings: ClassVar[dict[str, float | None]] = {}
+    least_settings: ClassVar[dict[str, float | None]] = {}
+
+    @property
+    def built_in(self) -> bool:
+        """Whether its formulas are all the library's own, so that what it declares needs no probing."""
+        return type(self).__module__.startswith("torchsdn.") and not self._holds_function()
+
+    def _holds_function(self) -> bool:
+        return any(callable(value) for value in (*vars(self).values(), *self.children()))
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self._settings or value is None:
+        if name not in self.least_settings or value is None:
             super().__setattr__(name, value)
             return
-        tensor = _checks.floats(name, value, least=self._settings[name])
+        tensor = _checks.floats(name, value, least=self.least_settings[name])
         for store in (self.__dict__, self._buffers, self._parameters):
             store.pop(name, None)
         if isinstance(tensor, nn.Parameter):
@@ -28,7 +36,7 @@ class Part(nn.Module):
             self.register_buffer(name, tensor)
 
     def extra_repr(self) -> str:
-        settings = {name: value for name in self._settings if (value := getattr(self, name, None)) is not None}
+        settings = {name: value for name in self.least_settings if (value := getattr(self, name, None)) is not None}
         return ", ".join(
             f"{name}={value.item():g}" if value.numel() == 1 else f"{name} of shape {tuple(value.shape)}"
             for name, value in settings.items()

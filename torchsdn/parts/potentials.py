@@ -23,7 +23,7 @@ class Potential(Part):
     def forward(self, x: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(x)")
 
-    def _at(self, state: Tensor) -> Tensor:
+    def at_state(self, state: Tensor) -> Tensor:
         """f at a state in the user's own shape."""
         return self(state.unsqueeze(-1) if state.ndim == 1 else state)
 
@@ -35,7 +35,7 @@ class Quadratic(Potential):
     """
 
     convex = True
-    _settings: ClassVar = {"center": None, "weight": 0.0}
+    least_settings: ClassVar = {"center": None, "weight": 0.0}
     center: Any
     weight: Any
 
@@ -64,7 +64,7 @@ class Quadratic(Potential):
             )
         return self.weight.to(x) * squares / 2
 
-    def _at(self, state: Tensor) -> Tensor:
+    def at_state(self, state: Tensor) -> Tensor:
         # The center broadcasts against the user's shape, so a scalar state gets no axis of coordinates.
         return self(state)
 

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from torchsdn._torch_private import is_view
+
 
 class _Intermediates(TorchFunctionMode):
     def __init__(self) -> None:
@@ -15,7 +17,7 @@ class _Intermediates(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result.grad_fn is not None and not result._is_view():
+        if isinstance(result, Tensor) and result.grad_fn is not None and not is_view(result):
             self.seen.append(result)
         return result
 

@@ -26,7 +26,11 @@ class Stored(Dual):
         _checks.refuse("init", self._init, self._init > self.bound, f"at most bound, {self.bound:g}")
         self.register_buffer("mu", None)
 
-    def _allocate(self, runs: tuple[int, ...], pairs: tuple[int, ...], like: Tensor) -> None:
+    @property
+    def init(self) -> Tensor:
+        return self._init
+
+    def allocate(self, runs: tuple[int, ...], pairs: tuple[int, ...], like: Tensor) -> None:
         shape = (*runs, *pairs)
         if self._init.shape not in ((), pairs, shape):
             raise ValueError(
@@ -41,15 +45,15 @@ class Stored(Dual):
         if len(pairs) == 2 and not self._init.ndim:
             self.mu.diagonal(dim1=-2, dim2=-1).zero_()
 
-    def _strength(self, mu: Tensor) -> Tensor:
+    def strength(self, mu: Tensor) -> Tensor:
         """q(μ)."""
         return mu
 
-    def _penalty(self, like: Tensor) -> Tensor:
+    def penalty(self, like: Tensor) -> Tensor:
         """The factor of max(g, 0) in the Lyapunov value."""
-        return like.new_zeros(()) if self.bound == math.inf else self._strength(like.new_full((), self.bound))
+        return like.new_zeros(()) if self.bound == math.inf else self.strength(like.new_full((), self.bound))
 
-    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+    def drift(self, g: Tensor, mu: Tensor) -> Tensor:
         """The velocity of μ at rate 1, before projection."""
         raise NotImplementedError
 
@@ -68,20 +72,20 @@ class Continuous(Stored):
         self.q = q
 
     def weight(self, g: Tensor, mu: Any = None) -> Tensor:
-        return self._strength(mu)
+        return self.strength(mu)
 
     def energy(self, g: Tensor, mu: Any = None) -> Tensor:
-        return self._strength(mu) * g
+        return self.strength(mu) * g
 
-    def _strength(self, mu: Tensor) -> Tensor:
+    def strength(self, mu: Tensor) -> Tensor:
         return mu if self.q is None else self.q(mu)
 
-    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+    def drift(self, g: Tensor, mu: Tensor) -> Tensor:
         return g
 
-    def _check_on(self, g: Tensor) -> None:
+    def check_on(self, g: Tensor) -> None:
         mu = torch.linspace(0, min(self.bound, 1e3), 33, dtype=g.dtype, device=g.device)
-        strength = self._strength(mu)
+        strength = self.strength(mu)
         if not isinstance(strength, Tensor) or strength.shape != mu.shape:
             raise ValueError(f"q must return a tensor in the shape of mu, got {_checks.brief(strength)}")
         if not strength[0].abs() <= torch.finfo(g.dtype).eps:
@@ -93,7 +97,7 @@ class Continuous(Stored):
 class Augmented(Stored):
     """λ = clamp(μ + rho·g, 0, bound): the augmented Lagrangian. It has no kinks, and its flow converges."""
 
-    _settings: ClassVar = {"rho": 0.0}
+    least_settings: ClassVar = {"rho": 0.0}
     rho: Any
 
     def __init__(self, rho: Any, init: Any = 0.0, bound: float = 1.0) -> None:
@@ -111,7 +115,7 @@ class Augmented(Stored):
         weight = self.weight(g, mu)
         return weight * g - (weight - mu).square() / (2 * self._rho(g))
 
-    def _drift(self, g: Tensor, mu: Tensor) -> Tensor:
+    def drift(self, g: Tensor, mu: Tensor) -> Tensor:
         # This is (λ − μ)/rho, without the cancellation in λ − μ.
         rho = self._rho(g)
         return g.clamp(-mu / rho, (self.bound - mu) / rho)

@@ -25,7 +25,7 @@ class Transfer(Dual):
     slower, and whose error the certificate allows for.
     """
 
-    _concave = True
+    concave = True
 
     def __init__(self, phi: Elementwise, integral: Elementwise | None = None) -> None:
         super().__init__()
@@ -46,7 +46,7 @@ class Transfer(Dual):
         """λ = sigmoid(−beta·g), which tends to ``Aligned`` as beta grows."""
         return Logistic(beta)
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         weight = self.phi(g)
         if not isinstance(weight, Tensor) or weight.shape != g.shape:
             raise ValueError(
@@ -54,10 +54,10 @@ class Transfer(Dual):
             )
         return weight.to(g.dtype)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
-        return self._energy_and_error(g, mu)[0]
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
+        return self.energy_and_error(g, mu)[0]
 
-    def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
+    def energy_and_error(self, g: Tensor, mu: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if self.integral is None:
             return antiderivative(self.weight, g)
         zero = g.new_zeros(1)
@@ -73,7 +73,7 @@ class Transfer(Dual):
             # A function from SciPy cannot be looked into.
             return integral(g.detach()).abs() + self.weight(g.new_zeros(1)).detach() * g.detach().abs()
 
-    def _check_on(self, g: Tensor) -> None:
+    def check_on(self, g: Tensor) -> None:
         g = g[g.isfinite()].sort().values
         weight = self.weight(g).detach()
         slack = math.sqrt(torch.finfo(g.dtype).eps) * weight.abs()
@@ -94,7 +94,7 @@ class Transfer(Dual):
             raise ValueError(
                 f"integral must return a tensor in the shape of g, {tuple(g.shape)}, got {_checks.brief(values)}"
             )
-        (given, rounding), (true, error) = self._energy_and_error(g, None), antiderivative(self.weight, g)
+        (given, rounding), (true, error) = self.energy_and_error(g, None), antiderivative(self.weight, g)
         allowed = _INTEGRAL_TOLERANCE * true.abs() + 16 * (error if rounding is None else error + rounding)
         if (wrong := ~((given - true).abs() <= allowed) & true.isfinite()).any():
             raise ValueError(
@@ -106,7 +106,7 @@ class Transfer(Dual):
 class Steep(Transfer):
     """A built-in transfer function with a steepness, which may be an ``nn.Parameter``."""
 
-    _settings: ClassVar = {"beta": 0.0}
+    least_settings: ClassVar = {"beta": 0.0}
     beta: Any
 
     def __init__(self, beta: Any) -> None:
@@ -117,27 +117,31 @@ class Steep(Transfer):
     def _beta(self, like: Tensor) -> Tensor:
         return self.beta.to(like).reshape(())
 
-    def _energy_and_error(self, g: Tensor, mu: Any) -> tuple[Tensor, Tensor | None]:
+    def energy_and_error(self, g: Tensor, mu: Tensor | None) -> tuple[Tensor, Tensor | None]:
         return self.energy(g), None
 
-    def _check_on(self, g: Tensor) -> None:
+    def check_on(self, g: Tensor) -> None:
         """The built-in functions are right by construction."""
 
 
 class Exponential(Steep):
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    _kernel = 3
+
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return torch.exp(-self._beta(g) * g)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         beta = self._beta(g)
         return -torch.expm1(-beta * g) / beta
 
 
 class Logistic(Steep):
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    _kernel = 4
+
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return torch.sigmoid(-self._beta(g) * g)
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         # log((1 + e^z)/2) = max(z, 0) + log((1 + e^−|z|)/2) never overflows, and keeps its digits near z = 0.
         beta = self._beta(g)
         z = -beta * g

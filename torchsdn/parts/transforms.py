@@ -4,9 +4,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions.transforms import ComposeTransform, ExpTransform, Transform, _InverseTransform
+from torch.distributions.transforms import ComposeTransform, ExpTransform, Transform
 
 from torchsdn import _checks
+from torchsdn._torch_private import InverseTransform
 
 
 class Change:
@@ -22,6 +23,10 @@ class Change:
             )
         # A transform that remembers its last input would miss a change in place.
         self._transform = transform.with_cache(0)
+
+    @property
+    def is_log(self) -> bool:
+        return type(self._transform.inv) is ExpTransform
 
     def __call__(self, x: Tensor) -> Tensor:
         return self._transform(x)
@@ -48,7 +53,7 @@ class Change:
 
 def _packed(transform: Transform) -> Any:
     """Copying or pickling an inverse transform loses what it is the inverse of, so that is stored in its place."""
-    if isinstance(transform, _InverseTransform):
+    if isinstance(transform, InverseTransform):
         return (_packed(transform.inv),)
     return [_packed(part) for part in transform.parts] if isinstance(transform, ComposeTransform) else transform
 

@@ -2,8 +2,8 @@
 
 import codecs
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -64,8 +64,8 @@ class Source:
         return ValueError(f"{self._place(line)}: {message}")
 
     def warn(self, message: str, line: int | str | None = None) -> None:
-        frame, level = sys._getframe(), 1
-        while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = inspect.currentframe(), 1
+        while frame and frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
             frame, level = frame.f_back, level + 1
         warnings.warn(f"{self._place(line)}: {message}", stacklevel=level)
 

@@ -20,7 +20,7 @@ from torchsdn.report.network_sample import NetworkSample
 from torchsdn.report.paths import Paths, counted, recorded_paths
 from torchsdn.report.state_panels import colours, plane_axes
 from torchsdn.report.tracks import MOST_AGENTS, spaced
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 _MUTUAL, _ONE_WAY = to_rgba("#5b6b7b"), to_rgba("#e8862a")
 
@@ -44,25 +44,25 @@ class _Options:
                 raise ValueError(f"{name} must be at most {most}, got {getattr(self, name)}")
 
 
-def animate(result: Result, path: str | os.PathLike[str], model: Any = None, **options: Any) -> None:
+def animate(result: Record, path: str | os.PathLike[str], model: Any = None, **options: Any) -> None:
     """Options: the most ``frames``, ``agents`` and ``links`` to draw; ``fps``; an ensemble's ``run``; a ``title``."""
     for name in options:
         _checks.choice("an option of animate", name, [field.name for field in fields(_Options)])
     chosen = _Options(**options)
     if Path(path).suffix.lower() != ".gif":
         raise ValueError(f"an animation's path must end in .gif, got {os.fspath(path)!r}")
-    if result._is_ensemble and chosen.run >= len(result.x):
+    if result.is_ensemble and chosen.run >= len(result.x):
         raise ValueError(f"run must be below {len(result.x)}, the number of runs, got {chosen.run}")
-    single = result[chosen.run] if result._is_ensemble else result
+    single = result[chosen.run] if result.is_ensemble else result
     network = NetworkSample(single, model, chosen.run, chosen.agents)
     with atomic_write(path) as file:
-        first, *rest = _frames(single, network, chosen, f"run {chosen.run}, " * result._is_ensemble)
+        first, *rest = _frames(single, network, chosen, f"run {chosen.run}, " * result.is_ensemble)
         pause = 1000 / chosen.fps
         durations = [pause] * len(rest) + [max(pause, 1500)]
         first.save(file, "GIF", save_all=True, append_images=rest, duration=durations if rest else pause, loop=0)
 
 
-def _frames(result: Result, network: NetworkSample, options: _Options, prefix: str) -> Iterator[Image.Image]:
+def _frames(result: Record, network: NetworkSample, options: _Options, prefix: str) -> Iterator[Image.Image]:
     shown = spaced(len(result.states), options.frames)
     paths = recorded_paths(result, shown, network.agents)
     figure = new_figure(8.4, 4.6, options.title)

@@ -7,6 +7,7 @@ import numpy as np
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
+from torchsdn._torch_private import add_summary
 from torchsdn.run import ledger
 from torchsdn.run.loop import Run
 
@@ -24,7 +25,7 @@ def write_scalars(writer: Any, points: dict[str, Any], step: int) -> None:
     if type(writer) is SummaryWriter:
         # Nearly all the cost is for each event, so a step's values share one.
         values = [Summary.Value(tag=tag, simple_value=value) for tag, value in storable]
-        writer._get_file_writer().add_summary(Summary(value=values), step)
+        add_summary(writer, Summary(value=values), step)
         return
     for tag, value in storable:
         writer.add_scalar(tag, value, step)
@@ -42,7 +43,7 @@ class Curves:
 
     def __init__(self, writer: Any, run: Run) -> None:
         self._writer, self._run = writer, run
-        self._step, self._rows = 0, run.ledger.entries[0][1]
+        self._step, self._rows = 0, run.ledger.start
         self._worst_rise, self._rises, self._violations = 0.0, 0, 0
         if run.step:
             self.catch_up(write=False)
@@ -54,13 +55,11 @@ class Curves:
         """Write the latest step. Of those passed over, write the largest rise and the worst violation too."""
         if self._run.step == self._step:
             return
-        window = ledger.Ledger(self._rows)
-        window.entries += self._run.ledger.entries[self._step + 1 : self._run.step + 1]
-        table = window.table()
+        table = self._run.ledger.last(self._run.step - self._step, self._rows)
         rows = table[1:]
-        rose, violated = rows[..., ledger.ROSE] > 0, rows[..., ledger.VIOLATED] > 0
-        rise = np.where(rose, np.diff(table[..., ledger.VALUE], axis=0), 0).max(1)
-        shortfall = np.where(violated, rows[..., ledger.PROMISED] - rows[..., ledger.OBSERVED], 0).max(1)
+        rose, violated = rows["rose"] > 0, rows["violated"] > 0
+        rise = np.where(rose, np.diff(table["value"], axis=0), 0).max(1)
+        shortfall = np.where(violated, rows["promised"] - rows["observed"], 0).max(1)
         worst = np.maximum.accumulate(rise).clip(min=self._worst_rise)
         rises, violations = self._rises + rose.sum(1).cumsum(), self._violations + violated.sum(1).cumsum()
         notable = {len(rows) - 1, *(int(size.argmax()) for size in (rise, shortfall) if size.any())}
@@ -70,19 +69,19 @@ class Curves:
         self._worst_rise, self._rises, self._violations = worst[-1], rises[-1], violations[-1]
 
     def _write(self, step: int, rows: np.ndarray, worst_rise: float, rises: int, violations: int) -> None:
-        mean = (rows / len(rows)).sum(0).tolist()
+        mean = dict(zip(ledger.ENTRY.fields or (), (ledger.numbers(rows) / len(rows)).sum(0).tolist(), strict=True))
         points = {
-            "descent/lyapunov": mean[ledger.VALUE],
+            "descent/lyapunov": mean["value"],
             "descent/worst_rise": worst_rise,
             "descent/rises": rises,
-            "network/edges": mean[ledger.DEGREES] / 2,
+            "network/edges": mean["degrees"] / 2,
         }
         if step:
-            points["descent/observed_drop"] = mean[ledger.OBSERVED]
-            points["descent/promised_drop"] = mean[ledger.PROMISED]
-            points["descent/step_size"] = mean[ledger.STEP_SIZE]
+            points["descent/observed_drop"] = mean["observed"]
+            points["descent/promised_drop"] = mean["promised"]
+            points["descent/step_size"] = mean["step_size"]
         if violations:
             points["descent/violations"] = violations
         if self._run.reference is not None:
-            points["descent/distance"] = mean[ledger.DISTANCE]
+            points["descent/distance"] = mean["distance"]
         write_scalars(self._writer, points, step)

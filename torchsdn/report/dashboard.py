@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchsdn._evaluator import as_runs
+from torchsdn.engines.problem import as_runs
 from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalars
 from torchsdn.report.hparams import settings_of, write_hparams
 from torchsdn.report.tracks import Tracks, spaced
 from torchsdn.run.clusters import default_tolerance, find_clusters
+from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
-from torchsdn.run.result import Result
-from torchsdn.run.simulate import Observer
+from torchsdn.run.record import Record
 
 # Tags are patterns, so that every run has the same layout and a sweep's charts merge.
 _CHARTS = {
@@ -70,7 +70,7 @@ class Dashboard(Observer):
         if overdue:
             self.flush()
 
-    def finish(self, run: Run, result: Result) -> None:
+    def finish(self, run: Run, result: Record) -> None:
         from torchsdn.report.canvas import pixels
         from torchsdn.report.figure import plot
 
@@ -78,10 +78,10 @@ class Dashboard(Observer):
         if self._sampled < run.step:
             self._write_sample(self._tracks.pick(result.x), run.step)
         with np.errstate(all="ignore"):
-            clusters = [len(sizes) for _, sizes, _ in result._grouped(None)]
+            clusters = [len(sizes) for _, sizes, _ in result.grouped(None)]
         outcome = {
             "result/clusters": np.mean(clusters),
-            "result/steps": np.mean([story.steps for story in result._stories]),
+            "result/steps": np.mean([story.steps for story in result.stories]),
             "result/verdict": _VERDICTS[result.certificate.verdict],
         }
         write_scalars(self._writer, outcome, run.step)
@@ -120,7 +120,7 @@ class Dashboard(Observer):
         )
 
 
-def _as_markdown(result: Result) -> str:
+def _as_markdown(result: Record) -> str:
     # An indented block, in which nothing is read as Markdown or HTML.
     lines = (
         textwrap.fill(line, 100, initial_indent=" " * 4, subsequent_indent=" " * 17)

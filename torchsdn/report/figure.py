@@ -12,13 +12,13 @@ from torchsdn.report.lyapunov_panels import draw_lyapunov, draw_rises
 from torchsdn.report.paths import paths_of
 from torchsdn.report.state_panels import draw_last_states, draw_trajectories
 from torchsdn.report.tracks import Tracks
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 
-def plot(result: Result, tracks: Tracks | None = None, title: str | None = None) -> Figure:
+def plot(result: Record, tracks: Tracks | None = None, title: str | None = None) -> Figure:
     """Of an ensemble: run 0's trajectories, the runs' last states, and their Lyapunov curves."""
-    several = len(result._stories) > 1
-    single = result[0] if result._is_ensemble else result
+    several = len(result.stories) > 1
+    single = result[0] if result.is_ensemble else result
     widths = [1.15, 0.7, 1] if several else [1.15, 1]
     figure = new_figure(13 if several else 10, 4.2, title)
     grid = figure.add_gridspec(2, len(widths), width_ratios=widths, height_ratios=[3, 1], wspace=0.05)
@@ -37,7 +37,7 @@ def plot(result: Result, tracks: Tracks | None = None, title: str | None = None)
 
 
 def save_figure(
-    result: Result, path: str | os.PathLike[str], tracks: Tracks | None = None, title: str | None = None
+    result: Record, path: str | os.PathLike[str], tracks: Tracks | None = None, title: str | None = None
 ) -> None:
     """Write the figure in the format that the path's suffix names, or as PNG if it has none."""
     kind = Path(path).suffix[1:].lower() or "png"

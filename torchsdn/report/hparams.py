@@ -7,7 +7,8 @@ from typing import Any
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from torchsdn._evaluator import as_runs
+from torchsdn._torch_private import add_summary
+from torchsdn.engines.problem import as_runs
 from torchsdn.run.loop import Run
 
 
@@ -15,10 +16,10 @@ def settings_of(run: Run) -> dict[str, Any]:
     """What tells one call of ``simulate`` from another."""
     model = run.model
     runs, n, d = as_runs(model.x).shape
-    bounds = model._problem().bounds
+    bounds = run.point.problem.bounds
     return {
         "method": type(run.optimizer).__name__,
-        "lr": float(run._group.get("initial_lr", run._group["lr"])),
+        "lr": float(run.group["initial_lr" if "initial_lr" in run.group else "lr"]),
         "measurement": type(model.measurement).__name__,
         "eps": bounds.item() if bounds is not None and bounds.numel() == 1 else None,
         "dual": type(model.dual).__name__,
@@ -35,7 +36,7 @@ def write_hparams(writer: Any, settings: Mapping[str, Any]) -> None:
     # add_hparams would open a second event file, after which TensorBoard may stop reading the first. It would also
     # fix the table's columns to one run's keys; without its experiment summary they are those of all the runs.
     _, session, _ = hparams(dict(_flat(settings)), {})
-    writer._get_file_writer().add_summary(session)
+    add_summary(writer, session)
 
 
 def _flat(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, float | str]]:

@@ -10,17 +10,17 @@ from matplotlib.ticker import FixedLocator, NullLocator
 from torchsdn.report.canvas import INK, LARGEST, MUTED, RED, step_axis, tidy, value_axis
 from torchsdn.report.paths import array, counted
 from torchsdn.report.tracks import spaced
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 _COLUMNS = 1000
 _MOST_CURVES = 40
 
 
-def draw_lyapunov(axes: Axes, result: Result) -> None:
+def draw_lyapunov(axes: Axes, result: Record) -> None:
     """In an ensemble: some runs' curves, the range of all, and their mean."""
     values = _values(result).clip(-LARGEST, LARGEST)
     last, runs = len(values) - 1, values.shape[1]
-    statuses = {story.status for story in result._stories}
+    statuses = {story.status for story in result.stories}
     ending = "diverged; " * ("diverged" in statuses) if runs == 1 else ""
     tidy(axes, f"{ending}certificate: {result.certificate.verdict}")
     step_axis(axes, last)
@@ -55,7 +55,7 @@ def draw_lyapunov(axes: Axes, result: Result) -> None:
         )
 
 
-def draw_rises(axes: Axes, result: Result) -> None:
+def draw_rises(axes: Axes, result: Record) -> None:
     """The size of each rise, which is often too small to see on the curve."""
     steps, _, sizes = _rises(result)
     sizes = sizes.clip(1 / LARGEST, LARGEST)
@@ -69,11 +69,11 @@ def draw_rises(axes: Axes, result: Result) -> None:
     axes.plot(steps, sizes, "^", color=RED, ms=5 if len(steps) < 20 else 3, mew=0)
 
 
-def _values(result: Result) -> np.ndarray:
+def _values(result: Record) -> np.ndarray:
     return array(result.lyapunov).reshape(len(result.lyapunov), -1)
 
 
-def _rises(result: Result) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _rises(result: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The step, run and size of the largest rise in each column of the picture, so that a lone one is never lost."""
     values = _values(result)
     before, runs = result.rose.cpu().numpy().reshape(-1, values.shape[1]).nonzero()

@@ -1,7 +1,6 @@
 """The network among a few of the agents, at a cost that does not grow with n²."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,27 +8,27 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._evaluator import as_runs
+from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.links import Links
 from torchsdn.parts.stored import Stored
 from torchsdn.report.paths import states_of
 from torchsdn.report.tracks import representatives
-from torchsdn.run.outcome import network_at
-from torchsdn.run.result import Result
+from torchsdn.run.networks import Networks
+from torchsdn.run.record import Record
 
 
 class NetworkSample:
     """Chooses at most ``most`` agents of a single run. Without a model to ask, ``known`` is false."""
 
-    def __init__(self, result: Result, model: Any, run: int, most: int) -> None:
+    def __init__(self, result: Record, model: Any, run: int, most: int) -> None:
         start = states_of(result)[0]
         self.agents = representatives(start, most)
-        whole = result._network_at or (None if model is None else _network_of(model, start, run))
+        whole = result.networks or (None if model is None else _network_of(model, start, run))
         self.known, self.stored = whole is not None, False
         if whole is None:
             return
-        problem, change = whole.args
+        problem = whole.problem
         if problem.links is not None and len(self.agents) < len(start):
             self.agents = _with_neighbours(start, problem.links, len(self.agents))
         self._place = torch.full((len(start),), -1, device="cpu")
@@ -38,7 +37,7 @@ class NetworkSample:
         # A stored dual is laid out by the model's own pairs.
         if not self.stored:
             problem = replace(problem, links=self._pairs(problem.links))
-        self._network_at = partial(whole.func, problem, change, **whole.keywords)
+        self._networks = replace(whole, problem=problem)
 
     def _pairs(self, links: Links | None) -> Links:
         if links is None:
@@ -55,20 +54,21 @@ class NetworkSample:
         """Entry (a, b) is the size of the link by which the a-th chosen agent listens to the b-th."""
         found = np.zeros((len(self.agents), len(self.agents)))
         if self.known:
-            network = self._network_at(state.to(self._like)).cpu()
+            network = self._networks.at(state.to(self._like)).cpu()
             i, j = self._place[network.indices()].numpy()
             kept = (i >= 0) & (j >= 0)
             found[i[kept], j[kept]] = network.values().abs().double().numpy()[kept]
         return found
 
 
-def _network_of(model: Any, start: Tensor, run: int) -> Any:
+def _network_of(model: Any, start: Tensor, run: int) -> Networks:
     if not isinstance(model, Lagrangian):
         raise ValueError(f"model must be the Lagrangian that was simulated, got {_checks.brief(model)}")
     runs, *shape = as_runs(model.x).shape
     if shape != list(start.shape):
         raise ValueError(f"model has (n, d) = {tuple(shape)}, but the result has {tuple(start.shape)}")
-    return partial(network_at, model._problem(), model._change, run=min(run, runs - 1))
+    evaluator = model.evaluator()
+    return Networks(evaluator.problem(), evaluator.change, min(run, runs - 1))
 
 
 def _with_neighbours(start: Tensor, links: Links, most: int) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchsdn.report.canvas import LARGEST
 from torchsdn.report.tracks import MOST_STATES, Tracks, representatives, spaced
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 
 @dataclass
@@ -37,12 +37,12 @@ def array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def states_of(result: Result) -> Tensor:
+def states_of(result: Record) -> Tensor:
     """A single run's recorded states, of shape (states, n, d)."""
     return result.states.reshape(len(result.states), len(result.x), -1)
 
 
-def paths_of(result: Result, tracks: Tracks | None) -> Paths:
+def paths_of(result: Record, tracks: Tracks | None) -> Paths:
     """Of a single run, from ``tracks`` where those hold more steps than the result does."""
     if tracks is not None and tracks.recorder is not None:
         earlier = [k for k, step in enumerate(tracks.recorder.steps) if step < result.steps]
@@ -53,7 +53,7 @@ def paths_of(result: Result, tracks: Tracks | None) -> Paths:
     return recorded_paths(result, spaced(len(result.states), MOST_STATES), representatives(states_of(result)[0]))
 
 
-def recorded_paths(result: Result, frames: np.ndarray, agents: Tensor) -> Paths:
+def recorded_paths(result: Record, frames: np.ndarray, agents: Tensor) -> Paths:
     """The chosen agents in the chosen recorded states of a single run."""
     rows = torch.from_numpy(frames).to(result.states.device)
     states = states_of(result)[rows[:, None], agents.to(rows.device)]

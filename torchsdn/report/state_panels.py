@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 from torchsdn.report.canvas import INK, LARGEST, has_grown, step_axis, tidy, value_axis
 from torchsdn.report.paths import Paths, array, counted
 from torchsdn.report.tracks import representatives, spaced
-from torchsdn.run.result import Result
+from torchsdn.run.record import Record
 
 _MOST_CLUSTERS = 60
 _MOST_RUNS = 100
@@ -32,7 +32,7 @@ def plane_axes(axes: Axes, paths: Paths, points: np.ndarray) -> None:
 
 
 @np.errstate(all="ignore")
-def draw_trajectories(axes: Axes, result: Result, paths: Paths, prefix: str = "") -> None:
+def draw_trajectories(axes: Axes, result: Record, paths: Paths, prefix: str = "") -> None:
     """Against the step on a line, and as paths otherwise. Dots mark the last state's clusters, of all the agents."""
     states, count, d = paths.points.shape
     points, colour = paths.points.clip(-LARGEST, LARGEST), colours(count)
@@ -76,7 +76,7 @@ def draw_trajectories(axes: Axes, result: Result, paths: Paths, prefix: str = ""
             handle.set_sizes([16 if handle.get_label() == "start" else 36])  # type: ignore[union-attr]
 
 
-def draw_last_states(axes: Axes, result: Result) -> None:
+def draw_last_states(axes: Axes, result: Record) -> None:
     """An ensemble's last states, one column for each run."""
     runs, n, d = result.x.shape
     chosen = spaced(runs, _MOST_RUNS)

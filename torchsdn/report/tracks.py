@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn._evaluator import as_runs
+from torchsdn.engines.problem import as_runs
+from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
 from torchsdn.run.recorder import Recorder
-from torchsdn.run.simulate import Observer
 
 MOST_AGENTS = 1000
 MOST_STATES = 512
@@ -55,7 +55,7 @@ class Tracks(Observer):
 
     def now(self, run: Run) -> Tensor:
         # The model holds the runs that have ended. run.state() would copy the whole ensemble.
-        return self.pick(run.point.x if len(run.live) and run.live[0] == 0 else run.model.x)
+        return self.pick(run.point.x if len(run.members.live) and run.members.live[0] == 0 else run.model.x)
 
     def state_dict(self) -> dict[str, Any]:
         return {"agents": self.agents, "recorder": None if self.recorder is None else self.recorder.state_dict()}

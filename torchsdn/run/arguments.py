@@ -1,20 +1,17 @@
 """Checking that a model, an optimizer and the rest of a run's arguments fit together."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
 
-from torchsdn import _checks, optim
+from torchsdn import _checks
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.optim._method import Method
+from torchsdn.optim.method import Method
+from torchsdn.optim.view import Group
 from torchsdn.parts.stored import Stored
-from torchsdn.run.variants import Variant
 
 
-def state_group(
-    model: Any, optimizer: Any, scheduler: Any = None, closure: Any = None, callback: Any = None
-) -> dict[str, Any]:
+def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any = None, callback: Any = None) -> Group:
     """The optimizer's parameter group that holds the model's state."""
     if not isinstance(model, Lagrangian):
         raise ValueError(f"model must be a Lagrangian, got {_checks.brief(model)}")
@@ -23,7 +20,7 @@ def state_group(
             f"optimizer must be a torch optimizer, such as optim.BCD(model), got {_checks.brief(optimizer)}"
         )
     name = type(optimizer).__name__
-    if isinstance(model.dual, Stored) and not isinstance(optimizer, optim.SaddleFlow):
+    if isinstance(model.dual, Stored) and not (isinstance(optimizer, Method) and optimizer.moves_dual):
         raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
     for argument, function in (("closure", closure), ("callback", callback)):
         if function is not None and not callable(function):
@@ -38,19 +35,8 @@ def state_group(
     raise ValueError(f"the optimizer does not hold this model's state; build it as {name}(model.parameters())")
 
 
-def variant_list(variants: Any, n: int) -> list[Variant]:
-    listed = list(variants) if isinstance(variants, Sequence) else [] if variants is None else [variants]
-    for variant in listed:
-        if not isinstance(variant, Variant):
-            raise ValueError(f"variants must be Noise, Stubborn or Asynchronous objects, got {_checks.brief(variant)}")
-        variant._check(n)
-    return listed
-
-
-def memoryless(optimizer: torch.optim.Optimizer, group: dict[str, Any]) -> bool:
+def memoryless(optimizer: torch.optim.Optimizer, group: Group) -> bool:
     """Whether the next step depends on the state alone, so that a repeated state repeats for ever."""
-    if isinstance(optimizer, optim.Subgradient):
-        return group["decay"] == 0 or group["target"] is not None
-    if len(optimizer.param_groups) > 1 or len(group["params"]) > 1:
-        return isinstance(optimizer, Method) and len(optimizer._members()) == 1
-    return not any(optimizer.state.values())
+    if isinstance(optimizer, Method):
+        return optimizer.memoryless(group)
+    return len(optimizer.param_groups) == len(group["params"]) == 1 and not any(optimizer.state.values())

@@ -5,50 +5,68 @@ from typing import Any
 import numpy as np
 import torch
 
-VALUE = 0  # the Lyapunov value after the step
-ROSE = 1  # by more than rounding
-OBSERVED = 2  # the drop of the certificate's quantity
-PROMISED = 3  # NaN where nothing is
-VIOLATED = 4
-STEP_SIZE = 5
-DEGREES = 6
-DISTANCE = 7
-COLUMNS = 8
+_FIELDS = (
+    "value",  # the Lyapunov value after the step
+    "rose",  # by more than rounding
+    "observed",  # the drop of the certificate's quantity
+    "promised",  # NaN where nothing is
+    "violated",
+    "step_size",
+    "degrees",
+    "distance",
+)
+ENTRY = np.dtype([(name, np.float64) for name in _FIELDS])
+# These describe the state, not the step. A run that has stopped repeats them, and has zero for the rest.
+OF_STATE = ["value", "degrees", "distance"]
 
-# A run that has stopped repeats these, and has zero for the rest.
-_CARRIED = [VALUE, DEGREES, DISTANCE]
+
+def numbers(entries: np.ndarray) -> np.ndarray:
+    """The same memory, with the fields as a last axis. NumPy copies that many times faster."""
+    return entries[..., None].view(np.float64)
 
 
 class Ledger:
-    """Entry 0 is the start. A stopped run takes no room."""
+    """Step 0 is the start. A stopped run takes no room."""
 
     def __init__(self, start: np.ndarray) -> None:
-        self.entries: list[tuple[np.ndarray, np.ndarray]] = [(np.arange(len(start)), start)]
+        self.start = start
+        self._pages: list[tuple[np.ndarray, np.ndarray]] = []
 
-    def append(self, live: np.ndarray, rows: np.ndarray) -> None:
-        self.entries.append((live, rows))
+    def append(self, live: np.ndarray, entries: np.ndarray) -> None:
+        """``entries`` has the shape (steps, live runs)."""
+        self._pages.append((live, numbers(entries)))
 
     def table(self) -> np.ndarray:
-        """Of shape (steps + 1, runs, COLUMNS)."""
-        runs = len(self.entries[0][0])
-        if len(self.entries[-1][0]) == runs:
-            return np.stack([rows for _, rows in self.entries])
-        table = np.zeros((len(self.entries), runs, COLUMNS))
-        carried = np.isin(np.arange(COLUMNS), _CARRIED)
-        for step, (live, rows) in enumerate(self.entries):
-            np.copyto(table[step], table[step - 1], where=carried)
-            table[step, live] = rows
-        return table
+        """Of shape (steps + 1, runs)."""
+        return self.last(sum(len(page) for _, page in self._pages), self.start)
+
+    def last(self, steps: int, before: np.ndarray) -> np.ndarray:
+        """The end of the table: ``before``, and the ``steps`` that follow it."""
+        first, found = len(self._pages), 0
+        while found < steps:
+            first, found = first - 1, found + len(self._pages[first - 1][1])
+        table, carried = np.zeros((found + 1, len(before), len(_FIELDS))), np.isin(_FIELDS, OF_STATE)
+        table[0], step = numbers(before), 1
+        for live, page in self._pages[first:]:
+            rows = table[step : step + len(page)]
+            if len(live) == len(before):
+                rows[:] = page
+            else:
+                np.copyto(rows, table[step - 1], where=carried)
+                rows[:, live] = page
+            step += len(page)
+        return table[found - steps :].view(ENTRY)[..., 0]
 
     def state_dict(self) -> dict[str, Any]:
+        pages = [(np.arange(len(self.start)), numbers(self.start[None])), *self._pages]
         return {
-            "counts": torch.from_numpy(np.array([len(live) for live, _ in self.entries])),
-            "live": torch.from_numpy(np.concatenate([live for live, _ in self.entries])),
-            "rows": torch.from_numpy(np.concatenate([rows for _, rows in self.entries])),
+            "counts": torch.from_numpy(np.concatenate([np.full(len(page), len(live)) for live, page in pages])),
+            "live": torch.from_numpy(np.concatenate([np.tile(live, len(page)) for live, page in pages])),
+            "rows": torch.from_numpy(np.concatenate([page.reshape(-1, len(_FIELDS)) for _, page in pages])),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         cuts = state["counts"].numpy().cumsum()[:-1]
-        self.entries = list(
-            zip(np.split(state["live"].numpy(), cuts), np.split(state["rows"].numpy(), cuts), strict=True)
-        )
+        lives, (start, *steps) = np.split(state["live"].numpy(), cuts), np.split(state["rows"].numpy(), cuts)
+        self.start = start.view(ENTRY)[:, 0]
+        self._pages = [(live, rows[None]) for live, rows in zip(lives[1:], steps, strict=True)]

@@ -1,6 +1,7 @@
 """The only loop: a run in progress, which can be advanced, watched, saved and resumed."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,40 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._evaluator import as_runs, evaluate, pick
-from torchsdn._point import ROUNDING_ULPS, Point
-from torchsdn.engines.problem import LYAPUNOV, MAGNITUDE, NEAR_TIES, total
+from torchsdn.engines.problem import as_runs, pick, total
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.run import ledger, measures, stopping
-from torchsdn.run.arguments import memoryless, state_group, variant_list
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
+from torchsdn.optim.method import Method
+from torchsdn.optim.reference import as_reference
+from torchsdn.optim.theorem import Setting, Step, Theorem, no_theorem
+from torchsdn.optim.view import Move
+from torchsdn.run import ledger, measures
+from torchsdn.run.arguments import memoryless, state_group
 from torchsdn.run.callbacks import call_back
-from torchsdn.run.certificate import Examiner, Setting
+from torchsdn.run.certificate import Examiner
+from torchsdn.run.members import Members, among, put_back
 from torchsdn.run.recorder import Recorder
-from torchsdn.run.reference import as_reference
-from torchsdn.run.steppers import ThroughTorch, stepper
-from torchsdn.run.theorems import Step
-from torchsdn.run.variants import Variant, movers
+from torchsdn.run.steppers import stepper
+from torchsdn.run.stopping import Status, Stopping, sound
+from torchsdn.run.variants import Variant, Variants
+
+
+@dataclass(slots=True)
+class _Attempt:
+    """A step of the live runs, before it is known for which of them it counts."""
+
+    point: Point
+    measured: np.ndarray  # of dtype MEASURES
+    entry: np.ndarray  # of dtype ENTRY
+    ends: np.ndarray | None  # a Status for each, or None if all go on
+    changed: bool = False  # by the callback
 
 
 class Run:
     """Takes ``simulate``'s arguments. Call its methods with gradients off.
 
-    ``live`` holds the members of the ensemble that are still going (a single run is an ensemble of one), and ``point``
-    their state. The model holds the state of the others, and of all after ``sync()``.
+    ``point`` is the state of the members that are still going. The model holds that of the others, and of all after
+    ``sync()``.
     """
 
     @torch.no_grad()
@@ -46,210 +61,187 @@ class Run:
         reference: Any = None,
         variants: Variant | Sequence[Variant] = (),
     ) -> None:
-        self._group = state_group(model, optimizer, scheduler, closure, callback)
+        self.group = state_group(model, optimizer, scheduler, closure, callback)
         tol = None if tol is None else _checks.number("tol", tol, least=0)
         record = _checks.integer("record", record)
-        room = (
-            min(2**31, _checks.memory() / 4)
-            if record_bytes is None
-            else _checks.number("record_bytes", record_bytes, least=0)
-        )
-        self.model, self.optimizer, self._scheduler, self._callback = model, optimizer, scheduler, callback
-        self.variants = variant_list(variants, as_runs(model.x).shape[1])
-        self._steady = [variant for variant in self.variants if variant._steady]
-        self.reference = None if reference is None else as_reference(model, reference)
-        self._stepper = stepper(model, optimizer, self._group, closure)
-        self._may_cycle = closure is None and scheduler is None and len(self._steady) == len(self.variants)
-        self.examiner = Examiner(
-            Setting(model, optimizer, self._group, closure is not None, self.reference, self.variants)
-        )
+        room = min(2**31, _checks.memory() / 4) if record_bytes is None else record_bytes
+        room = _checks.number("record_bytes", room, least=0)
+        self.model, self.optimizer, self.evaluator = model, optimizer, model.evaluator()
+        self._scheduler, self._closure, self._callback = scheduler, closure, callback
+        self.variants = Variants(variants, as_runs(model.x).shape[1])
+        self.reference = None if reference is None else as_reference(self.evaluator, reference)
+        self._stepper = stepper(model, optimizer, self.group, closure)
+        self._curvature = isinstance(optimizer, Method) and optimizer.uses_curvature
+        self.examiner = Examiner(self._theorem())
 
-        model._seen, self._changed = None, False
-        self.point = model._point(curvature=self._stepper.curvature)
-        count = len(self.point.x)
-        self.step, self.stop_requested, self.live = 0, False, np.arange(count)
-        self.ends, self.ended_at, self.near_ties = (np.zeros(count, np.int64) for _ in range(3))
-        self._last_place = ROUNDING_ULPS * torch.finfo(self.point.x.dtype).eps
-        self.stopping = stopping.Stopping(self.point, tol, self._group)
-        self._floors = self.stopping.floors
-        self._rows = self._describe(self.point)
-        if not np.isfinite(value := self._rows[:, LYAPUNOV]).all():
+        self.point = self.evaluator.point(None, self._curvature)
+        self.step, self.stop_requested, self.members = 0, False, Members(len(self.point.x))
+        self.stopping = Stopping(self.point, tol, self.group)
+        self._measured = self._measure(self.point, self.point)
+        if not np.isfinite(value := self._measured["lyapunov"]).all():
             raise ValueError(
                 f"the Lyapunov value at the start is {value[~np.isfinite(value)][0]}, but must be finite; check "
                 "that the state is, and that the measurement, potential and dual are defined there and do not overflow"
             )
-        self.stopping.remember(self._rows, self.live)
-        self.ledger = ledger.Ledger(self._entry(self.point, self._rows))
+        self.stopping.remember(self._measured, self.members.live)
+        self.ledger = ledger.Ledger(self._entry(self.point, self._measured))
         self.recorder = Recorder(self.state(), record, room, warn_when_thinning)
-
-    def state(self) -> Tensor:
-        """The present state in the user's shape. It will not change."""
-        runs = self.point.problem.runs
-        whole = self.point.x if runs is None else as_runs(self.model.x.detach()).index_copy(0, runs, self.point.x)
-        return whole.view(self.model.x.shape)
-
-    def sync(self) -> None:
-        self.model._write(self.point.x, self.point.mu, self.point.problem.runs)
-
-    def should_stop(self) -> bool:
-        """Whether a stop has been requested, in any process of a shared run."""
-        if self.model._ranks is None:
-            return self.stop_requested
-        # A signal may set the flag at any moment, so only the value that every rank has seen decides.
-        agreed = self.model._ranks.any(self.stop_requested, self.point.x)
-        self.stop_requested |= agreed
-        return agreed
 
     def advance(self) -> None:
         """Try one step. It counts for every run that does not end on it by converging, stalling or diverging."""
-        old, live, lr = self.point, self.live, float(self._group["lr"])
-        allowed = movers(self.variants, old.problem.like, old.problem.runs) if self.variants else None
-        move, new = self._stepper.step(old, allowed)
-        noisy = self._add_noise(old, new, allowed) if self.variants else None
-        rows = measures.measure(old, noisy or new, move.bracket, self._floors, self.stopping.relative)
-        new, before = noisy or new, self._rows
-        if np.count_nonzero(ties := before[:, NEAR_TIES]):
-            self.near_ties[live] += ties > 0
-        if not (self._may_cycle and memoryless(self.optimizer, self._group)):
-            self.stopping.forget()
-        free = movers(self._steady, old.problem.like, old.problem.runs) if self._steady else None
-        ends = self.stopping.ends(rows, live, old, move, lr, free=free, whole=len(self._steady) == len(self.variants))
-        if noisy is not None and ends is not None:
-            ends[ends != stopping.DIVERGED] = stopping.RUNNING
-
+        old, lr = self.point, float(self.group["lr"])
+        movers = self.variants.movers(old.problem)
+        kick = self.variants.kick(old.problem, movers)
+        move, new = self._stepper.step(self.evaluator, old, movers, kick)
+        measured = self._measure(old, new, move.bracket)
         with np.errstate(all="ignore"):
-            rounding = self._last_place * (before[:, MAGNITUDE] + rows[:, MAGNITUDE])
-            drop = before[:, LYAPUNOV] - rows[:, LYAPUNOV]
-            entry = self._entry(new, rows)
-            self.examiner.fill(entry, Step(old, new, move, rows, drop, rounding, lr), live)
+            entry, rounding = self._judge(new, measured, move, lr)
+            attempt = _Attempt(new, measured, entry, self._ends(measured, move, lr, kicked=kick is not None))
             if self._callback is not None:
-                new, rows, ends = self._call_back(old, new, rows, entry, ends)
-            if np.count_nonzero(rose := rows[:, LYAPUNOV] - before[:, LYAPUNOV] > rounding):
-                entry[:, ledger.ROSE] = rose if self._changed else rose > self.examiner.vouches_for_descent(entry)
-        self._commit(old, new, rows, entry, ends)
+                self._call_back(self._callback, attempt)
+            self._mark_rises(attempt, rounding)
+        self._record(attempt)
 
-    def _commit(self, old: Point, new: Point, rows: np.ndarray, entry: np.ndarray, ends: np.ndarray | None) -> None:
-        live = self.live
-        if ends is not None:
-            counts = ends <= stopping.CYCLE
-            self._put_back(old, ~counts)
-            self._put_back(new, ends == stopping.CYCLE)
-            self.ends[live], self.ended_at[live] = ends, self.step + counts
-            live, entry, going = live[counts], entry[counts], ends == stopping.RUNNING
-            self.live, rows = self.live[going], rows[going]
-            new = self._among(new, going)
-            self._floors = pick(self.stopping.floors, new.problem.runs)
-        self.point, self._rows = new, rows
+    def _measure(self, old: Point, new: Point, bracket: tuple[float, Tensor] | None = None) -> np.ndarray:
+        return measures.measure(old, new, bracket, pick(self.stopping.floors, new.problem.runs), self.stopping.relative)
+
+    def _judge(self, new: Point, measured: np.ndarray, move: Move, lr: float) -> tuple[np.ndarray, np.ndarray]:
+        """The step's entry in the ledger, and the rounding of its drop."""
+        before, entry = self._measured, self._entry(new, measured)
+        rounding = ROUNDING_ULPS * torch.finfo(new.x.dtype).eps * (before["magnitude"] + measured["magnitude"])
+        drop = before["lyapunov"] - measured["lyapunov"]
+        step = Step(self.point, new, move, measured["bracketed"], drop, rounding, lr)
+        self.examiner.fill(entry, step, self.members.live)
+        return entry, rounding
+
+    def _mark_rises(self, attempt: _Attempt, rounding: np.ndarray) -> None:
+        if np.count_nonzero(rose := attempt.measured["lyapunov"] - self._measured["lyapunov"] > rounding):
+            attempt.entry["rose"] = rose if attempt.changed else rose > self.examiner.vouches_for_descent(attempt.entry)
+
+    def _ends(self, measured: np.ndarray, move: Move, lr: float, *, kicked: bool) -> np.ndarray | None:
+        old, steady = self.point, self.variants.steady
+        if not (steady and self._closure is self._scheduler is None and memoryless(self.optimizer, self.group)):
+            self.stopping.forget()
+        free = self.variants.free(old.problem)
+        ends = self.stopping.ends(measured, self.members.live, old, move, lr, free=free, whole=steady)
+        if kicked and ends is not None:
+            ends[ends != Status.DIVERGED] = Status.RUNNING
+        return ends
+
+    def _record(self, attempt: _Attempt) -> None:
+        live, entry = self.members.live, attempt.entry
+        if np.count_nonzero(ties := self._measured["near_ties"]):
+            self.members.near_ties[live] += ties > 0
+        if attempt.ends is None:
+            self.point, self._measured = attempt.point, attempt.measured
+        else:
+            counts = self._stop(attempt, attempt.ends)
+            live, entry = live[counts], entry[counts]
         if not len(live):
             return
         self.step += 1
-        self.ledger.append(live, entry)
+        self.ledger.append(live, entry[None])
         self.examiner.note(entry, live, self.step)
-        if self._changed:
-            self._changed = False
+        if attempt.changed:
             self.stopping.forget()
-            self.examiner.reconsider()
-        self.stopping.remember(rows, self.live)
+            self.examiner.hold_to(self._theorem())
+        self.stopping.remember(self._measured, self.members.live)
         self.recorder.offer(self.step, self.state)
         if self._scheduler is not None:
             plateau = isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
-            self._scheduler.step(*[float(entry[:, ledger.VALUE].sum())] * plateau)
+            self._scheduler.step(*[float(entry["value"].sum())] * plateau)
 
-    def _among(self, point: Point, chosen: np.ndarray) -> Point:
-        """The point's chosen runs, given that the point holds the runs that were live before this step."""
-        positions = torch.from_numpy(np.flatnonzero(chosen)).to(point.x.device)
-        runs = positions if point.problem.runs is None else point.problem.runs[positions]
-        return point.select(positions, self.model._problem(runs=runs))
+    def _stop(self, attempt: _Attempt, ends: np.ndarray) -> np.ndarray:
+        """Leave the runs that have ended in the model, and return for which runs the step counts."""
+        members, counts, going = self.members, ends <= Status.CYCLE, ends == Status.RUNNING
+        put_back(self.evaluator, self.point, ~counts)
+        put_back(self.evaluator, attempt.point, ends == Status.CYCLE)
+        members.ends[members.live], members.ended_at[members.live] = ends, self.step + counts
+        members.live, self._measured = members.live[going], attempt.measured[going]
+        self.point = among(self.evaluator, attempt.point, going)
+        return counts
 
-    def _put_back(self, point: Point, chosen: np.ndarray) -> None:
-        if chosen.all():
-            self.model._write(point.x, point.mu, point.problem.runs)
-        elif chosen.any():
-            some = self._among(point, chosen)
-            self.model._write(some.x, some.mu, some.problem.runs)
-
-    def _add_noise(self, old: Point, new: Point, allowed: Tensor | None) -> Point | None:
-        kicks = [kick for variant in self.variants if (kick := variant._kick(old.problem.like)) is not None]
-        if not kicks:
-            return None
-        kick = pick(sum(kicks[1:], kicks[0]), old.problem.runs)
-        y, change = new.y + (kick if allowed is None else kick * allowed), self.model._change
-        x = y if change is None else change.back(y, new.y, new.x)
-        if isinstance(self._stepper, ThroughTorch):
-            self.model._write(x, None, new.problem.runs)
-        return evaluate(self.model, new.problem, x, new.mu, curvature=self._stepper.curvature)
-
-    def _call_back(
-        self, old: Point, new: Point, rows: np.ndarray, entry: np.ndarray, ends: np.ndarray | None
-    ) -> tuple[Point, np.ndarray, np.ndarray | None]:
+    def _call_back(self, callback: Callable[[int, Lagrangian], Any], attempt: _Attempt) -> None:
         """Show the step to the callback. If that changes anything, a quiet or repeated state is not the end."""
-        model, callback = self.model, self._callback
-        undone = np.zeros(len(rows), bool) if ends is None else ends > stopping.CYCLE
-        if callback is None or (ends is not None and (ends == stopping.DIVERGED).all()):
-            return new, rows, ends
-        self._put_back(new, ~undone)
-        self._put_back(old, undone)
-        shown = np.where(undone[:, None], self._rows, rows)[:, [LYAPUNOV, measures.FINGERPRINT]]
-        runs = old.problem.runs
-        ended = None if runs is None else model.x.detach().clone()
-        answer = call_back(callback, self.step + 1, model, self._group)
-        if ended is not None and runs is not None:
-            # A run that has ended would not have seen this callback on its own.
-            model._write(ended.index_copy_(0, runs, pick(model.x.detach(), runs)), None, None)
+        ends = np.zeros(len(attempt.entry), np.int64) if attempt.ends is None else attempt.ends
+        undone, runs = ends > Status.CYCLE, self.point.problem.runs
+        if (ends == Status.DIVERGED).all():
+            return
+        put_back(self.evaluator, attempt.point, ~undone)
+        put_back(self.evaluator, self.point, undone)
+        shown = np.where(undone, self._measured, attempt.measured)
+        answer = call_back(callback, self.step + 1, self.model, self.group, runs)
         self.stop_requested |= answer.stop
-        new = model._point(old.problem.runs, curvature=self._stepper.curvature)
-        rows = self._describe(new)
-        self._changed = answer.changed_rules or not np.array_equal(shown, rows[:, [LYAPUNOV, measures.FINGERPRINT]])
-        if self._changed:
-            kept = [ledger.VALUE, ledger.DEGREES, ledger.DISTANCE]
-            entry[undone] = np.where(np.isnan(entry[undone]), np.nan, 0)
-            entry[:, kept] = self._entry(new, rows)[:, kept]
-            lost = ~stopping.sound(rows) | (False if ends is None else ends == stopping.DIVERGED)
-            ends = lost * stopping.DIVERGED if lost.any() else None
-        return new, rows, ends
+        self.evaluator = self.model.evaluator()
+        point = attempt.point = self.evaluator.point(runs, self._curvature)
+        found = attempt.measured = self._measure(point, point)
+        same = all(np.array_equal(shown[name], found[name]) for name in ("lyapunov", "fingerprint"))
+        attempt.changed = answer.changed_rules or not same
+        if attempt.changed:
+            numbers = ledger.numbers(attempt.entry)
+            numbers[undone] = np.where(np.isnan(numbers[undone]), np.nan, 0)
+            attempt.entry[ledger.OF_STATE] = self._entry(point, found)[ledger.OF_STATE]
+            lost = ~sound(found) | (ends == Status.DIVERGED)
+            attempt.ends = lost * Status.DIVERGED if lost.any() else None
 
-    def _describe(self, point: Point) -> np.ndarray:
-        return measures.measure(point, point, None, self._floors, self.stopping.relative)
+    def _theorem(self) -> Theorem:
+        optimizer, obstacle = self.optimizer, self.variants.obstacle
+        setting = Setting(self.evaluator, self.group, self.reference, self.variants.everyone_moves)
+        if self._closure is not None or type(self.model).forward is not Lagrangian.forward:
+            return no_theorem(setting, "the steps follow a closure or a forward of your own, not the Lagrangian alone")
+        if not isinstance(optimizer, Method):
+            return no_theorem(setting, f"{type(optimizer).__name__} is not one of torchsdn's optimizers")
+        if len(optimizer.members()) > 1:
+            return no_theorem(setting, "the optimizer moves other parameters besides the state")
+        return optimizer.theorem(setting) if obstacle is None else no_theorem(setting, obstacle)
 
-    def _entry(self, point: Point, rows: np.ndarray) -> np.ndarray:
-        entry = np.zeros((len(rows), ledger.COLUMNS))
-        entry[:, ledger.VALUE], entry[:, ledger.DEGREES] = rows[:, LYAPUNOV], rows[:, measures.DEGREES]
-        entry[:, ledger.STEP_SIZE] = np.sqrt(rows[:, measures.SQUARED_STEP])
+    def _entry(self, point: Point, measured: np.ndarray) -> np.ndarray:
+        entry = np.zeros(measured.shape, ledger.ENTRY)
+        entry["value"], entry["degrees"] = measured["lyapunov"], measured["degrees"]
+        entry["step_size"] = np.sqrt(measured["squared_step"])
         if self.reference is not None:
             offset = point.x.double() - pick(self.reference.x, point.problem.runs)
-            entry[:, ledger.DISTANCE] = total(offset.square()).sqrt().cpu().numpy()
+            entry["distance"] = total(offset.square()).sqrt().cpu().numpy()
         return entry
+
+    def state(self) -> Tensor:
+        """The present state in the user's shape. It will not change."""
+        runs, state = self.point.problem.runs, self.evaluator.state
+        whole = self.point.x if runs is None else as_runs(state.detach()).index_copy(0, runs, self.point.x)
+        return whole.view(state.shape)
+
+    def sync(self) -> None:
+        self.evaluator.write(self.point.x, self.point.mu, self.point.problem.runs)
+
+    def should_stop(self) -> bool:
+        """Whether a stop has been requested, in any process of a shared run."""
+        if (ranks := self.evaluator.engines.ranks) is None:
+            return self.stop_requested
+        # A signal may set the flag at any moment, so only the value that every rank has seen decides.
+        agreed = ranks.any(self.stop_requested, self.point.x)
+        self.stop_requested |= agreed
+        return agreed
 
     def state_dict(self) -> dict[str, Any]:
         """Everything that the run has done, as tensors and plain values: the model and the optimizer too."""
         self.sync()
-        return {
-            "step": self.step,
-            **{name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS},
-            **{name: getattr(self, name).state_dict() for name in _PARTS},
-            "variants": [variant.state_dict() for variant in self.variants],
-        }
+        pieces = {name: getattr(self, name).state_dict() for name in _PIECES}
+        return {"step": self.step, **self.members.state_dict(), **pieces}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from ``state``, in a run that was built with the same arguments."""
         self.step = state["step"]
-        for name in _ARRAYS:
-            setattr(self, name, state[name].numpy().copy())
-        for name in _PARTS:
+        self.members.load_state_dict(state)
+        for name in _PIECES:
             getattr(self, name).load_state_dict(state[name])
-        for variant, saved in zip(self.variants, state["variants"], strict=True):
-            variant.load_state_dict(saved)
         # Loading replaces the optimizer's groups.
-        self._group = self.examiner._setting.group = state_group(self.model, self.optimizer)
-        self._stepper = stepper(self.model, self.optimizer, self._group, getattr(self._stepper, "closure", None))
-        runs = None if len(self.live) == len(self.ends) else torch.from_numpy(self.live).to(self.model.x.device)
-        self._floors = pick(self.stopping.floors, runs)
-        if len(self.live):
-            self.point = self.model._point(runs, curvature=self._stepper.curvature)
-            self._rows = self._describe(self.point)
+        self.group = state_group(self.model, self.optimizer)
+        self._stepper = stepper(self.model, self.optimizer, self.group, self._closure)
+        if len(self.members.live):
+            self.point = self.evaluator.point(self.members.runs(self.point.x.device), self._curvature)
+            self._measured = self._measure(self.point, self.point)
         else:
-            self.point = self._among(self.point, np.zeros(len(self.ends), bool))
+            self.point = among(self.evaluator, self.point, np.zeros(len(self.members.ends), bool))
 
 
-_ARRAYS = ("live", "ends", "ended_at", "near_ties")
-_PARTS = ("model", "optimizer", "stopping", "ledger", "recorder", "examiner")
+_PIECES = ("model", "optimizer", "stopping", "ledger", "recorder", "examiner", "variants")

@@ -4,21 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn._point import ROUNDING_ULPS, Point
 from torchsdn.engines.problem import MAGNITUDE, kernels, total, uses_kernels
-
-# The first four columns are the new point's totals, with Σ |F|·|x| added to MAGNITUDE: rounding x moves L that much.
-MOVED = 4  # how many numbers moved by more than the tolerance
-BROKEN = 5  # how many are not finite
-SQUARED_STEP = 6
-BRACKETS = 7  # Σ ‖Δ_i‖²·(a·degree_i + b_i)
-NEGATIVE_BRACKETS = 8  # among the agents that moved
-DEGREES = 9
-FINGERPRINT = 10  # of the new state, to notice an exact repeat
-COLUMNS = 11
-
-# Odd constants with well-mixed bits, as signed 64-bit integers.
-POSITION_MIX, VALUE_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
+from torchsdn.run.measured import MEASURES, POSITION_MIX, VALUE_MIX
 
 
 def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor: Tensor, relative: float) -> np.ndarray:
@@ -27,11 +15,12 @@ def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor:
     if uses_kernels(new.y):
         rows = kernels("torchsdn.run.measures_kernel").measure(old, new, slope, constant, floor, relative)
     else:
-        rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy()
+        rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy().view(MEASURES)[:, 0]
     if old.mu is not None and new.mu is not None:
         allowed = dual_tolerance(new.mu, floor, relative)
         about_mu = [total((new.mu - old.mu).abs() > allowed), total(~new.mu.isfinite()), _fingerprint(new.mu)]
-        rows[:, [MOVED, BROKEN, FINGERPRINT]] += torch.stack(about_mu, 1).cpu().numpy()
+        for name, values in zip(("moved", "broken", "fingerprint"), torch.stack(about_mu).cpu().numpy(), strict=True):
+            rows[name] += values
     return rows
 
 
@@ -48,8 +37,7 @@ def _in_torch(old: Point, new: Point, slope: float, constant: Tensor, floor: Ten
         total(step.abs() > floor[:, None, None] + relative * new.scale.abs()),
         total(~new.y.isfinite()),
         total(squared),
-        total(squared * bracket),
-        total(bracket < 0),
+        total(squared * bracket.masked_fill(bracket < 0, torch.nan)),
         total(new.degree),
         _fingerprint(new.y),
     ]

@@ -6,19 +6,16 @@ import numpy as np
 from numba import prange
 from torch import Tensor
 
-from torchsdn._point import Point
 from torchsdn.engines.kernels.jit import Kernel, inline, routine
-from torchsdn.engines.problem import MAGNITUDE
-from torchsdn.run import measures
-from torchsdn.run.measures import POSITION_MIX, VALUE_MIX
+from torchsdn.lagrangian.point import Point
+from torchsdn.run.measured import MEASURES, POSITION_MIX, VALUE_MIX
 
 _CHUNK = 4096
-_SUMS = measures.FINGERPRINT - measures.MOVED
 
 
 def measure(old: Point, new: Point, slope: float, constant: Tensor, floor: Tensor, relative: float) -> np.ndarray:
     after = new.y.numpy()
-    rows = np.empty((len(after), measures.COLUMNS))
+    rows = np.empty(len(after), MEASURES)
     _measure.sized(after.size / 2)(
         old.y.numpy(),
         after,
@@ -47,7 +44,7 @@ def _chunk(
     floor: float,
     relative: float,
     offset: int,
-    out: np.ndarray,
+    out: np.void,
 ) -> np.int64:
     moved = broken = negative = 0
     fingerprint = np.int64(0)
@@ -67,8 +64,8 @@ def _chunk(
         fingerprint += mixed ^ (mixed >> 29)
     for k in range(len(degrees)):
         links += degrees[k]
-    out[0], out[1], out[2], out[3], out[4] = moved, broken, squared, promised, negative
-    out[5], out[6] = links, sensitivity
+    out["moved"], out["broken"], out["squared_step"], out["degrees"] = moved, broken, squared, links
+    out["bracketed"], out["magnitude"] = np.nan if negative else promised, sensitivity
     return fingerprint
 
 
@@ -104,7 +101,7 @@ def _measure(
 ) -> None:
     runs, n, d = after.shape
     chunks = (n + _CHUNK - 1) // _CHUNK
-    sums, fingerprints = np.empty((runs * chunks, _SUMS + 1)), np.empty(runs * chunks, np.int64)
+    sums, fingerprints = np.empty(runs * chunks, MEASURES), np.empty(runs * chunks, np.int64)
     for task in prange(runs * chunks):
         run, first = np.int64(task) // chunks, np.int64(task) % chunks * _CHUNK
         last = min(n, first + _CHUNK)
@@ -126,12 +123,16 @@ def _measure(
 @routine
 def _gather(totals: np.ndarray, sums: np.ndarray, fingerprints: np.ndarray, chunks: int, rows: np.ndarray) -> None:
     for run in range(len(rows)):
-        fingerprint = 0
-        for column in range(measures.COLUMNS):
-            rows[run, column] = totals[run, column] if column < measures.MOVED else 0.0
+        row, fingerprint = rows[run], 0
+        row.energy, row.lyapunov, row.magnitude, row.near_ties = totals[run]
+        row.moved = row.broken = row.squared_step = row.bracketed = row.degrees = 0.0
         for task in range(run * chunks, (run + 1) * chunks):
+            part = sums[task]
             fingerprint += fingerprints[task]
-            rows[run, MAGNITUDE] += sums[task, _SUMS]
-            for column in range(_SUMS):
-                rows[run, measures.MOVED + column] += sums[task, column]
-        rows[run, measures.FINGERPRINT] = fingerprint >> 12
+            row.magnitude += part.magnitude
+            row.moved += part.moved
+            row.broken += part.broken
+            row.squared_step += part.squared_step
+            row.bracketed += part.bracketed
+            row.degrees += part.degrees
+        row.fingerprint = fingerprint >> 12

@@ -1,19 +1,24 @@
 """Whether a step ends its run, and why."""
 
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn._point import ROUNDING_ULPS, Point
 from torchsdn.engines.blocks import pair_values
-from torchsdn.engines.problem import LYAPUNOV
-from torchsdn.optim._view import Move
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
+from torchsdn.optim.view import Group, Move
+from torchsdn.parts.stored import Stored
 from torchsdn.run import measures
 
-STATUSES = ("running", "cycle", "converged", "stalled", "diverged", "max_steps", "stopped")
-RUNNING, CYCLE, CONVERGED, STALLED, DIVERGED, MAX_STEPS, STOPPED = range(len(STATUSES))
+
+class Status(IntEnum):
+    """Checkpoints hold these numbers. The step on which a run ends counts only up to ``CYCLE``."""
+
+    RUNNING, CYCLE, CONVERGED, STALLED, DIVERGED, MAX_STEPS, STOPPED = range(7)
+
 
 LONGEST_PERIOD = 1024
 # A step size below this may be a warm-up, even without a scheduler.
@@ -22,7 +27,7 @@ _SAMPLE = 32
 
 
 class Stopping:
-    def __init__(self, start: Point, tol: float | None, group: dict[str, Any]) -> None:
+    def __init__(self, start: Point, tol: float | None, group: Group) -> None:
         epsilon = torch.finfo(start.y.dtype).eps
         # A state rounds relative to itself, and a force relative to the gaps between agents.
         self.relative = epsilon if tol is None else 0.0
@@ -38,7 +43,7 @@ class Stopping:
         self._remembered = 0
 
     def remember(self, rows: np.ndarray, live: np.ndarray) -> None:
-        self._fingerprints[self._remembered % LONGEST_PERIOD, live] = rows[:, measures.FINGERPRINT]
+        self._fingerprints[self._remembered % LONGEST_PERIOD, live] = rows["fingerprint"]
         self._remembered += 1
 
     def ends(
@@ -49,10 +54,10 @@ class Stopping:
         ``free`` marks the agents that could move, and ``whole`` says that all of them were allowed to in this step.
         """
         self.full_rate = max(self.full_rate, lr)
-        quiet = rows[:, measures.MOVED] == 0
+        quiet = rows["moved"] == 0
         finite = sound(rows)
         seen = self._fingerprints[: self._remembered]
-        repeats = (seen if len(live) == seen.shape[1] else seen[:, live]) == rows[:, measures.FINGERPRINT]
+        repeats = (seen if len(live) == seen.shape[1] else seen[:, live]) == rows["fingerprint"]
         if np.count_nonzero(finite > quiet) == len(live) and not np.count_nonzero(repeats):
             return None
 
@@ -60,16 +65,16 @@ class Stopping:
         ages = (self._remembered - 1 - np.arange(len(seen)))[:, None] % LONGEST_PERIOD + 1
         periods = np.where(repeats, ages, LONGEST_PERIOD + 1).min(0, initial=LONGEST_PERIOD + 1)
         cycling = (periods <= LONGEST_PERIOD) & ~quiet
-        ends[cycling], self.periods[live] = CYCLE, periods
+        ends[cycling], self.periods[live] = Status.CYCLE, periods
         rate = lr if move.rate is None else move.rate.cpu().numpy() if isinstance(move.rate, Tensor) else move.rate
-        ends[quiet & (rate >= self.full_rate) & whole] = CONVERGED
+        ends[quiet & (rate >= self.full_rate) & whole] = Status.CONVERGED
         if move.settled is not None and move.stalled is not None and whole:
-            ends[move.settled.cpu().numpy() & (lr >= self.full_rate) & quiet] = CONVERGED
-            ends[move.stalled.cpu().numpy() & quiet] = STALLED
+            ends[move.settled.cpu().numpy() & (lr >= self.full_rate) & quiet] = Status.CONVERGED
+            ends[move.stalled.cpu().numpy() & quiet] = Status.STALLED
         # Quiet for a small step size or few movers, or going round among neighbouring floats: ask the force.
-        if (doubtful := (quiet & (ends == RUNNING)) | cycling).any():
-            ends[doubtful & self._at_rest(old, live, free)] = CONVERGED
-        ends[~finite] = DIVERGED
+        if (doubtful := (quiet & (ends == Status.RUNNING)) | cycling).any():
+            ends[doubtful & self._at_rest(old, live, free)] = Status.CONVERGED
+        ends[~finite] = Status.DIVERGED
         return ends if ends.any() else None
 
     def _at_rest(self, point: Point, live: np.ndarray, free: Tensor | None) -> np.ndarray:
@@ -78,9 +83,8 @@ class Stopping:
         allowed = ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
         resting = pull <= allowed
         at_rest = (resting if free is None else resting | ~free).flatten(1).all(1)
-        if point.mu is not None:
-            dual: Any = point.problem.dual
-            drift = self.full_rate * dual._drift(pair_values(point.problem, point.y), point.mu)
+        if point.mu is not None and isinstance(dual := point.problem.dual, Stored):
+            drift = self.full_rate * dual.drift(pair_values(point.problem, point.y), point.mu)
             change = ((point.mu + drift).clamp(0, dual.bound) - point.mu).abs().flatten(1)
             at_rest &= (change <= measures.dual_tolerance(point.mu, floors, self.relative).flatten(1)).all(1)
         return at_rest.cpu().numpy()
@@ -104,7 +108,7 @@ class Stopping:
 
 def sound(rows: np.ndarray) -> np.ndarray:
     """For each run, whether its state and value are finite."""
-    return np.isfinite(rows[:, LYAPUNOV]) > rows[:, measures.BROKEN]
+    return np.isfinite(rows["lyapunov"]) > rows["broken"]
 
 
 def _typical_gap(y: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Noise, stubborn agents and asynchronous updates: changes to how any model takes its steps."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,28 +8,38 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn.engines.problem import Problem, pick
 
 
 class Variant:
     """Draws come from a generator of its own on the CPU, so they are the same on every device."""
 
-    #: Whether it does the same at every step.
-    _steady = False
+    holds_agents = True
+
+    @property
+    def steady(self) -> bool:
+        """Whether it does the same at every step."""
+        return False
+
+    @property
+    def obstacle(self) -> str | None:
+        """Why no theorem applies beside it."""
+        return None
 
     def __init__(self, seed: int) -> None:
         # Different kinds with the same seed must not draw the same numbers.
         kind = sum(type(self).__name__.encode())
         self._generator = torch.Generator().manual_seed((_checks.integer("seed", seed) * 4099 + kind) % 2**63)
 
-    def _movers(self, runs: int, n: int) -> Tensor | None:
+    def movers(self, runs: int, n: int) -> Tensor | None:
         """Who may move in the next step, as a mask of shape (runs, n). None for all."""
         return None
 
-    def _kick(self, like: Tensor) -> Tensor | None:
+    def kick(self, like: Tensor) -> Tensor | None:
         """What to add to the next step."""
         return None
 
-    def _check(self, n: int) -> None:
+    def check(self, n: int) -> None:
         """Refuse settings that do not fit n agents."""
 
     def _some(self, count: int, runs: int, n: int) -> Tensor:
@@ -48,13 +59,22 @@ class Noise(Variant):
     ``scale`` is the standard deviation of ``"normal"`` noise, or the half-width of ``"uniform"`` noise.
     """
 
+    holds_agents = False
+
     def __init__(self, scale: float, *, distribution: str = "normal", seed: int = 0) -> None:
         super().__init__(seed)
         self.scale = _checks.number("the noise's scale", scale, least=0)
         self.distribution = _checks.choice("the noise's distribution", distribution, ["normal", "uniform"])
-        self._steady = self.scale == 0
 
-    def _kick(self, like: Tensor) -> Tensor | None:
+    @property
+    def steady(self) -> bool:
+        return not self.scale
+
+    @property
+    def obstacle(self) -> str | None:
+        return "noise is added to every step" if self.scale else None
+
+    def kick(self, like: Tensor) -> Tensor | None:
         if not self.scale:
             return None
         draws = torch.empty(like.shape, dtype=torch.float64, device="cpu")
@@ -70,7 +90,7 @@ class Stubborn(Variant):
     After a run, ``mask`` marks them, in shape (runs, n).
     """
 
-    _steady = True
+    steady = True
 
     def __init__(self, agents: Any = None, *, fraction: float | None = None, seed: int = 0) -> None:
         super().__init__(seed)
@@ -85,7 +105,7 @@ class Stubborn(Variant):
             self.agents, self._mask_length = _indices(agents)
         self.mask: Tensor | None = None
 
-    def _check(self, n: int) -> None:
+    def check(self, n: int) -> None:
         if self._mask_length not in (None, n):
             raise ValueError(
                 f"the stubborn mask has {self._mask_length} entries, but must have one for each of {n} agents"
@@ -93,7 +113,7 @@ class Stubborn(Variant):
         if self.agents is not None:
             _checks.refuse("agents", self.agents, self.agents >= n, f"an agent's number, from 0 to {n - 1}")
 
-    def _movers(self, runs: int, n: int) -> Tensor:
+    def movers(self, runs: int, n: int) -> Tensor:
         if self.mask is None or self.mask.shape != (runs, n):
             self.mask = self._some(round((self.fraction or 0) * n), runs, n)
             if self.agents is not None:
@@ -117,11 +137,11 @@ class Asynchronous(Variant):
         self.order = _checks.choice("order", order, ["random", "cyclic"])
         self._next = 0
 
-    def _check(self, n: int) -> None:
+    def check(self, n: int) -> None:
         if self.size > n:
             raise ValueError(f"the size of the group that updates is {self.size}, but must be at most the {n} agents")
 
-    def _movers(self, runs: int, n: int) -> Tensor:
+    def movers(self, runs: int, n: int) -> Tensor:
         if self.order == "random":
             return self._some(self.size, runs, n)
         turn = (torch.arange(n, device="cpu") - self._next) % n < self.size
@@ -145,10 +165,44 @@ def _indices(agents: Any) -> tuple[Tensor, int | None]:
     return numbers.long(), None
 
 
-def movers(variants: list[Variant], like: Tensor, runs: Tensor | None) -> Tensor | None:
-    """Who all the variants let move, for some runs of the whole state ``like``, in shape (runs, n, 1)."""
-    masks = [mask for variant in variants if (mask := variant._movers(*like.shape[:2])) is not None]
-    if not masks:
-        return None
-    mask = torch.stack(masks).all(0).unsqueeze(2).to(like.device)
-    return mask if runs is None else mask.index_select(0, runs)
+class Variants:
+    """A run's variants together. Masks have the shape (runs, n, 1), for the problem's runs."""
+
+    def __init__(self, variants: Any, n: int) -> None:
+        self.each = list(variants) if isinstance(variants, Sequence) else [] if variants is None else [variants]
+        for variant in self.each:
+            if not isinstance(variant, Variant):
+                raise ValueError(
+                    f"variants must be Noise, Stubborn or Asynchronous objects, got {_checks.brief(variant)}"
+                )
+            variant.check(n)
+        self.steady = all(variant.steady for variant in self.each)
+        self.everyone_moves = not any(variant.holds_agents for variant in self.each)
+        self.obstacle = next((variant.obstacle for variant in self.each if variant.obstacle), None)
+
+    def movers(self, problem: Problem) -> Tensor | None:
+        """Who may move in the next step."""
+        return _allowed_by(self.each, problem)
+
+    def free(self, problem: Problem) -> Tensor | None:
+        """Who may ever move."""
+        return _allowed_by([variant for variant in self.each if variant.steady], problem)
+
+    def kick(self, problem: Problem, movers: Tensor | None) -> Tensor | None:
+        kicks = [kick for variant in self.each if (kick := variant.kick(problem.like)) is not None]
+        if not kicks:
+            return None
+        kick = pick(sum(kicks[1:], kicks[0]), problem.runs)
+        return kick if movers is None else kick * movers
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [variant.state_dict() for variant in self.each]
+
+    def load_state_dict(self, state: list[dict[str, Any]]) -> None:
+        for variant, saved in zip(self.each, state, strict=True):
+            variant.load_state_dict(saved)
+
+
+def _allowed_by(variants: list[Variant], problem: Problem) -> Tensor | None:
+    masks = [mask for variant in variants if (mask := variant.movers(*problem.like.shape[:2])) is not None]
+    return pick(torch.stack(masks).all(0).unsqueeze(2).to(problem.like.device), problem.runs) if masks else None

@@ -1,9 +1,10 @@
 """A result in a few lines."""
 
 from collections import Counter
-from typing import Any
 
 from torch import Tensor
+
+from torchsdn.run.record import Record
 
 NEAR_TIES_ADVICE = (
     "a pair was within rounding of its bound, so floats may have chosen the network; "
@@ -20,15 +21,15 @@ _ENDINGS = {
 }
 
 
-def describe(result: Any) -> str:
-    lines = _ensemble(result) if result._is_ensemble else _single(result)
+def describe(result: Record) -> str:
+    lines = _ensemble(result) if result.is_ensemble else _single(result)
     lines["certificate"] = f"{result.certificate.verdict}. {result.certificate.reason}"
-    if ties := sum(story.near_ties for story in result._stories):
+    if ties := sum(story.near_ties for story in result.stories):
         lines["near ties"] = f"on {_count(ties, 'step')} {NEAR_TIES_ADVICE}"
     return "\n".join(f"{label:<12} {text}" for label, text in lines.items())
 
 
-def _single(result: Any) -> dict[str, str]:
+def _single(result: Record) -> dict[str, str]:
     centers, sizes = result.clusters()
     largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
     shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
@@ -43,7 +44,7 @@ def _single(result: Any) -> dict[str, str]:
     return lines
 
 
-def _ensemble(result: Any) -> dict[str, str]:
+def _ensemble(result: Record) -> dict[str, str]:
     runs, n, _ = result.x.shape
     endings = ", ".join(f"{count:,} {status}" for status, count in Counter(result.status).most_common())
     first, last = result.lyapunov[0].mean(), result.lyapunov[-1].mean()

@@ -46,7 +46,7 @@ def unknowns(model: Lagrangian, tensors: Mapping[str, Tensor], diameter: float) 
         id(getattr(part, name)): (part, name, least)
         for part in model.modules()
         if isinstance(part, Part)
-        for name, least in part._settings.items()
+        for name, least in part.least_settings.items()
     }
     found = []
     for name, tensor in tensors.items():
@@ -70,7 +70,7 @@ class Descent:
 
     def run(self) -> None:
         """Another call goes on from the stage that the last one chose. The parameters end at that stage's best."""
-        sharp, count = self.steps.model.dual._sharp, self.steps.after.numel()
+        sharp, count = self.steps.model.dual.sharp, self.steps.after.numel()
         best, chosen, idle = math.inf, self._raws(), 0
         try:
             for stage in range(self._stage, _MOST_STAGES):

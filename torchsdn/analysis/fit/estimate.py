@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks, optim
-from torchsdn._evaluator import as_runs, transformed
 from torchsdn.analysis.fit.descent import Descent, Unknown, unknowns
 from torchsdn.analysis.fit.ranges import WIDEST, Ranges
 from torchsdn.analysis.fit.result import Errors, FitResult, Fitted
 from torchsdn.analysis.fit.steps import Steps
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.lagrangian.evaluator import as_runs
 from torchsdn.parts.measurements import Distance
-from torchsdn.run.result import Result
+from torchsdn.result import Result
 
 _DESCENTS = 3
 
@@ -58,13 +58,14 @@ def fit(
         )
     optimizer = optim.BCD(model) if optimizer is None else optimizer
     rounding = 4 * max(torch.finfo(tensor.dtype).eps for tensor in (states, model.x)) * float(states.abs().max())
-    if model._change is not None:
-        model._change.check("states", states)
+    evaluator = model.evaluator()
+    if evaluator.change is not None:
+        evaluator.change.check("states", states)
     observed = states.to(model.x).reshape(len(states), *as_runs(model.x).shape)
     gap, *parts = _split(len(states), state_steps, held_out)
     training, testing = (Steps(model, optimizer, observed[p], observed[[k + 1 for k in p]], gap) for p in parts)
 
-    low, high = transformed(model, observed.flatten(0, 2)).aminmax(dim=0)
+    low, high = evaluator.transformed(observed.flatten(0, 2)).aminmax(dim=0)
     found = unknowns(model, _learnable(model, parameters), float((high - low).norm()) or 1.0)
     descent, ranges, status = Descent(training, found, rounding), Ranges(training, found, rounding), "finished"
     try:
@@ -76,7 +77,6 @@ def fit(
                 break
     except KeyboardInterrupt:
         status = "stopped"
-    model._seen = None
     training.weights.fill_(1)
     fitted = {unknown.name: _judged(unknown, ranges, status) for unknown in found}
     return FitResult(fitted, _errors(training, parts[0]), _errors(testing, parts[1]) if parts[1] else None, status)

@@ -9,16 +9,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchsdn import _checks, optim
-from torchsdn._evaluator import potential_values, transformed
-from torchsdn._point import Point
 from torchsdn.analysis.family import seeded
 from torchsdn.engines.blocks import measure
 from torchsdn.engines.dense import block_sums, derivative
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import Problem, pure_torch
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.optim._view import Slot, View
-from torchsdn.parts.duals import Conflicting, Dual
+from torchsdn.lagrangian.point import Point
+from torchsdn.optim.view import Slot, View
+from torchsdn.parts.duals import Dual
 from torchsdn.run.arguments import state_group
 
 # Autograd keeps a few numbers for each pair, so the pairs are taken in pieces.
@@ -34,13 +33,13 @@ class _Softened(Dual):
 
     def __init__(self, sharp: Dual, width: float) -> None:
         super().__init__()
-        self._slope = (1 if isinstance(sharp, Conflicting) else -1) / width
+        self._slope = sharp.side / width
 
-    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+    def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         # Far tails would be subnormal numbers, which are slow.
         return torch.sigmoid((self._slope * g).clamp(min=-60))
 
-    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+    def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return g.detach()  # A fixed step never reads the energy.
 
 
@@ -51,7 +50,7 @@ class Steps:
     """
 
     def __init__(self, model: Lagrangian, optimizer: Any, before: Tensor, after: Tensor, gap: int) -> None:
-        self.model, self.optimizer, self.group = model, optimizer, state_group(model, optimizer)
+        self.model, self.optimizer, self.group = model.evaluator(), optimizer, state_group(model, optimizer)
         self.before, self.after, self.gap = before, after, gap
         self.weights = torch.ones_like(after)
         #: The noise in the observations, in the units of a bound. ``weigh`` estimates it.
@@ -66,7 +65,7 @@ class Steps:
                 "not; use BCD, QuasiNewton or MirrorDescent with a built-in mirror, without line search"
             )
         _, runs, n, d = before.shape
-        links = model._problem().links
+        links = self.model.problem().links
         self._pairs = max(1, runs * d * (n * n if links is None else len(links.j)))
         if gap > 1:
             _checks.require_memory(
@@ -76,7 +75,7 @@ class Steps:
             )
 
     def spread_of_g(self) -> float:
-        y = transformed(self.model, self.before.flatten(0, 1))
+        y = self.model.transformed(self.before.flatten(0, 1))
         problem = self._problem(len(self.before), None)
         with torch.no_grad():
             g = measure(problem, sample(problem, y, 2**12))
@@ -101,7 +100,7 @@ class Steps:
             shaken = shaken.abs() if (self.before > 0).all() else shaken
             sway += ((self._predict(shaken, width, None) - predicted) / noise).square().nan_to_num(0.0) / _SHAKES
         self.weights = (1 + _CAUTION * sway).rsqrt()
-        shift = transformed(self.model, shaken) - transformed(self.model, self.before)
+        shift = self.model.transformed(shaken) - self.model.transformed(self.before)
         self.noise = _MEDIAN_TO_DEVIATION * float(shift.abs().nanmedian())
 
     def backward(self, width: float | None, leaves: list[Tensor]) -> tuple[float, list[Tensor]]:
@@ -127,16 +126,16 @@ class Steps:
 
     def _problem(self, count: int, width: float | None) -> Problem:
         """Observations of several steps are taken as more runs."""
-        problem = self.model._problem(runs=torch.arange(self.before.shape[1], device=self.before.device).repeat(count))
+        problem = self.model.problem(runs=torch.arange(self.before.shape[1], device=self.before.device).repeat(count))
         return problem if width is None else replace(problem, dual=_Softened(problem.dual, width))
 
     def _predict(self, observed: Tensor, width: float | None, rows: range | None) -> Tensor:
         """Only the agents in ``rows`` are predicted."""
         model, x, n = self.model, observed.flatten(0, 1), observed.shape[2]
-        problem, curved = self._problem(len(observed), width), self.optimizer._uses_curvature
+        problem, curved = self._problem(len(observed), width), self.optimizer.uses_curvature
         rows = problem.rows = range(n) if rows is None else rows
         for _ in range(self.gap):
-            y = transformed(model, x)
+            y = model.transformed(x)
             degree, force, bend, totals = block_sums(problem, y, None, curved)
             around = (rows.start, n - rows.stop)
             degree, force = pad(degree, around), pad(force, (0, 0, *around))
@@ -146,18 +145,20 @@ class Steps:
                 force, bend = force + slope, None if bend is None else bend + second
             view = View()
             point = Point(problem, x, y, x, None, degree, force, bend, totals)
-            view.slots = [Slot(model.x, self.group, x, y, force, model, point)]
+            view.slots = [Slot(model.state, self.group, x, y, force, model, point)]
             with pure_torch():
-                x = self.optimizer._advance(view).states[0]
+                x = self.optimizer.advance(view).states[0]
         return x.view(observed.shape)
 
     def _potential(self, y: Tensor, curved: bool) -> tuple[Tensor, Any]:
         """∇f, and diag ∇²f if ``curved``, both differentiable in turn."""
-        model, problem = self.model, self.model._problem()
+        model, problem = self.model, self.model.problem()
         with torch.enable_grad():
             own = y if y.requires_grad else y.detach().requires_grad_()
             steps = own.split(self.before.shape[1])
-            slope = derivative(torch.cat([potential_values(model, problem, z, model.x.ndim) for z in steps]), own, True)
+            slope = derivative(
+                torch.cat([model.potential_values(problem, z, model.state.ndim) for z in steps]), own, True
+            )
             axes = range(y.shape[2]) if curved else ()
             second = [derivative(slope[..., axis], own, True)[..., axis] for axis in axes]
         return slope, torch.stack(second, -1) if curved else 0

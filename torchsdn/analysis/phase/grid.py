@@ -21,8 +21,8 @@ from torchsdn.analysis.family import (
     seeded,
 )
 from torchsdn.analysis.phase.result import PhaseDiagram
-from torchsdn.run.result import Result
-from torchsdn.run.simulate import simulate
+from torchsdn.result import Result
+from torchsdn.simulation import simulate
 
 _CLUSTERS_KEPT = 100
 
@@ -127,7 +127,7 @@ def measure_grid(
             for values in itertools.product(*axes.values()):
                 result = run_at(dict(zip(axes, values, strict=True)))
                 if result is not None:
-                    if any(story.status == "stopped" for story in result._stories):
+                    if any(story.status == "stopped" for story in result.stories):
                         # The runs that had ended by then are the quick ones, so the point is no fair sample.
                         raise KeyboardInterrupt
                     diagram.runs[values] = _endings(result, cluster_tol)
@@ -139,7 +139,7 @@ def measure_grid(
 
 def _endings(result: Result, cluster_tol: float | None) -> list[dict[str, Any]]:
     endings = []
-    for story, (centers, sizes, _) in zip(result._stories, result._grouped(cluster_tol), strict=True):
+    for story, (centers, sizes, _) in zip(result.stories, result.grouped(cluster_tol), strict=True):
         shares = (sizes.double() / sizes.sum()).cpu().numpy()
         # Among equal clusters, those that are kept come from all over.
         scattered = np.arange(len(shares)) * 0.618034 % 1

@@ -47,7 +47,14 @@ def program(trials: Trials, find: Find) -> str:
         lines += [f"    values.append({called('candidate', 'x', model='model')}.item())", "before, after = values"]
     else:
         lines.append(f"before, after = ({called('candidate', 'x')}.item() for x in result.states[-2:])")
-    body = "\n".join([*own.blocks, *lines, 'print(before, "->", after)'])
+    body = "\n".join(
+        [
+            *own.blocks,
+            *lines,
+            'print(before, "->", after)',
+            *["print(result.certificate.reason)"] * trials.tests_promise,
+        ]
+    )
     return "\n".join([*["import torch"] * ("torch." in body), "import torchsdn as sdn", body])
 
 
@@ -79,9 +86,9 @@ def _model(model: Lagrangian, plain: bool) -> str:
             continue
         if name not in (*_BUILT_IN, *names) or getattr(part, "q", None) is not None:
             raise UnwritableError
-        settings = {key: value for key in part._settings if (value := getattr(part, key)) is not None}
+        settings = {key: value for key in part.least_settings if (value := getattr(part, key)) is not None}
         if isinstance(part, Stored):
-            settings |= {"init": part._init.squeeze(), "bound": torch.tensor(part.bound, dtype=torch.float64)}
+            settings |= {"init": part.init.squeeze(), "bound": torch.tensor(part.bound, dtype=torch.float64)}
         for key, value in settings.items():
             if value.numel() == 1 or key == "eps":
                 settings[key] = value.squeeze()
@@ -94,8 +101,8 @@ def _model(model: Lagrangian, plain: bool) -> str:
             raise UnwritableError
         lists = ", ".join(numbers(values) for values in (graph.i, graph.j, graph.weight) if values is not None)
         written.append(f"graph=sdn.Graph({lists}{', directed=True' * graph.directed})")
-    if model._change is not None:
-        if type(model._change._transform.inv) is not torch.distributions.ExpTransform:
+    if (change := model.evaluator().change) is not None:
+        if not change.is_log:
             raise UnwritableError
         written.append("transform='log'")
     return f"sdn.Lagrangian(x0, {', '.join(written)})"

@@ -47,11 +47,11 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
 
 def obstacle(model: Lagrangian, optimizer: Any) -> str | None:
     """Why a step is not a share lr of the step that ``exact.simulate`` takes, or None."""
-    if type(model) is not Lagrangian or model._problem().bounds is None:
+    if type(model) is not Lagrangian or model.evaluator().problem().bounds is None:
         return "exact arithmetic covers only the measurement Distance(eps)"
     if type(model.dual) not in (Aligned, Conflicting):
         return "exact arithmetic covers only the duals Aligned and Conflicting"
-    if any(part is not None for part in (model.potential, model.graph, model._change)):
+    if any(part is not None for part in (model.potential, model.graph, model.evaluator().change)):
         return "exact arithmetic covers no potential, graph or transform"
     group = optimizer.param_groups[0]
     if type(optimizer) is optim.MirrorDescent and group["mirror"] == "entropy":

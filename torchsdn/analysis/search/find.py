@@ -32,6 +32,7 @@ class SearchResult:
         step: The step on which the candidate goes from ``before`` to ``after``.
         exact: Those two values as fractions. If it is None, ``why_not_exact`` says why.
         code: A program that repeats the rise.
+        promised: Where a ``Rule``'s promise was refuted, the drop that it promised for that step.
     """
 
     status: str
@@ -46,6 +47,8 @@ class SearchResult:
     exact: tuple[Fraction, Fraction] | None = None
     why_not_exact: str | None = None
     code: str | None = None
+    promised: float | None = None
+    _sought: str = "rise"
 
     def __bool__(self) -> bool:
         return self.x0 is not None
@@ -55,17 +58,25 @@ class SearchResult:
         tried = f"{self.starts:,} starts and {self.steps:,} steps"
         stopped = ", stopped on request" if self.status == "stopped" else ""
         if self.x0 is None or self.parameters is None:
-            lines = {"search": f"no rise found in {tried}, with {sizes} agents{stopped}"}
-            return in_lines({**lines, "meaning": "this proves nothing: a rise may lie where the search did not look"})
-        digits = next(k for k in range(6, 18) if f"{self.before:.{k}g}" != f"{self.after:.{k}g}")
+            lines = {"search": f"no {self._sought} found in {tried}, with {sizes} agents{stopped}"}
+            return in_lines(
+                {**lines, "meaning": f"this proves nothing: a {self._sought} may lie where the search did not look"}
+            )
+        digits = next((k for k in range(6, 18) if f"{self.before:.{k}g}" != f"{self.after:.{k}g}"), 6)
+        change = f"{self.before:.{digits}g} -> {self.after:.{digits}g} on step {self.step}"
         values = {"x0": self.x0, **self.parameters}
         lines = {
             "search": f"counterexample with {len(self.x0)} agents, found after {tried}{stopped}",
             "start": ", ".join(f"{name} = {numbers(value)}" for name, value in values.items()),
-            "rise": f"{self.before:.{digits}g} -> {self.after:.{digits}g} on step {self.step}",
+            **(
+                {"rise": change}
+                if self.promised is None
+                else {"promise": f"a drop of {self.promised:.{digits}g}, but L went {change}"}
+            ),
             "exact": f"confirmed: {self.exact[0]} -> {self.exact[1]}"
             if self.exact
-            else f"not checked, so the rise is shown in floats only, beyond their rounding: {self.why_not_exact}",
+            else f"not checked, so the {self._sought} is shown in floats only, beyond their rounding: "
+            f"{self.why_not_exact}",
         }
         return f"{in_lines(lines)}\nto reproduce it:\n{textwrap.indent(self.code or '', '    ')}"
 
@@ -93,7 +104,7 @@ def find_counterexample(
         family: ``family(x0, ...)`` returns the ``Lagrangian`` of an ensemble x0, of shape (runs, n, d).
         method: An optimizer's class, or a function from the model to an optimizer.
         candidate: ``candidate(x, ...)`` returns one value for each run, and may name ``model`` too. ``None`` is the
-            model's own Lyapunov value.
+            model's own Lyapunov value; under a ``Rule`` with a promise, the search is for a step that breaks it.
         x0: The range of the starting states.
         shared: The range of each parameter that is one number for all agents.
         per_agent: The range of each parameter that is a tensor of shape (runs, n).
@@ -122,7 +133,12 @@ def find_counterexample(
                 find = _confirmed(trials, simpler) or find
     except KeyboardInterrupt:
         status = "stopped"
-    result = SearchResult(status, *(effort or (trials.starts, trials.steps)), (space.fewest, space.most))
+    result = SearchResult(
+        status,
+        *(effort or (trials.starts, trials.steps)),
+        (space.fewest, space.most),
+        _sought="broken promise" if trials.tests_promise else "rise",
+    )
     if find is not None:
         _fill(result, trials, find)
     return result
@@ -163,5 +179,6 @@ def _fill(result: SearchResult, trials: Trials, find: Find) -> None:
     result.x0, result.step, result.code = start[0].squeeze(1), find.step, program(trials, find)
     result.parameters = {name: value[0] if isinstance(value, Tensor) else value for name, value in parameters.items()}
     result.before, result.after = find.values[-2:].tolist()
+    result.promised = float(find.promised) if trials.tests_promise else None
     values = exact_values(trials, find)
     result.exact, result.why_not_exact = (None, values) if isinstance(values, str) else (values, None)

@@ -8,14 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn._point import ROUNDING_ULPS
 from torchsdn.analysis.family import as_member, build_optimizer, call, wanted
 from torchsdn.analysis.search.space import Cases, Space
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.optim import Rule
 from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.stored import Stored
 from torchsdn.run.arguments import memoryless, state_group
-from torchsdn.run.simulate import simulate
+from torchsdn.simulation import simulate
 
 _PARENTS, _CHILDREN = 8, 248
 # Far above rounding and far below any rise worth reporting, as a share of the numbers' size.
@@ -32,6 +33,7 @@ class Outcome:
     rose: np.ndarray
     #: Two measures of how near a step came to rising, on a first axis. Each has dead ends that the other has not.
     scores: np.ndarray
+    promised: np.ndarray
 
     def find(self, cost: np.ndarray | None = None) -> "Find | None":
         """The earliest rise; among those the one of least cost, and then the clearest."""
@@ -40,7 +42,13 @@ class Outcome:
         step = int(self.rose.any(1).argmax())
         runs = np.flatnonzero(self.rose[step])
         run = runs[np.lexsort([-self.scores[0, step, runs], *([] if cost is None else [cost[runs]])])[0]]
-        return Find(self.cases[run], step + 1, self.states[: step + 2, run], self.values[: step + 2, run])
+        return Find(
+            self.cases[run],
+            step + 1,
+            self.states[: step + 2, run],
+            self.values[: step + 2, run],
+            self.promised[step, run],
+        )
 
 
 @dataclass
@@ -49,6 +57,7 @@ class Find:
     step: int
     states: np.ndarray
     values: np.ndarray
+    promised: float
 
 
 class Trials:
@@ -56,6 +65,8 @@ class Trials:
         self.family, self.method, self.candidate, self.space = family, method, candidate, space
         self.starts = self.steps = 0
         self.memoryless = True
+        #: Whether the claim is a rule's own promise. Breaking it then counts as the rise.
+        self.tests_promise = False
 
     def build(self, cases: Cases) -> tuple[Lagrangian, Any]:
         x0, parameters = self.space.unpack(cases)
@@ -83,10 +94,14 @@ class Trials:
         self.starts, self.steps = self.starts + len(cases), self.steps + int(result.steps.sum())
         self.memoryless &= memoryless(optimizer, state_group(model, optimizer)) and not isinstance(model.dual, Stored)
         values, rose, states = result.lyapunov, result.rose, result.states
+        promised = torch.zeros_like(result.promised)
+        self.tests_promise = self.candidate is None and isinstance(optimizer, Rule) and optimizer.conjectures
         if self.candidate is not None:
             values, rose = self._own_candidate(model, self.space.unpack(cases)[1], states)
+        elif self.tests_promise and result.violated is not None:
+            promised, rose = result.promised, result.violated
         taken = torch.arange(len(rose), device=rose.device)[:, None] < result.steps
-        change = values.diff(dim=0)
+        change = values.diff(dim=0) + promised
         scores = torch.stack([change / (values[1:].abs() + values[:-1].abs()), change / result.step_sizes.square()])
         scores = scores.masked_fill(~(taken & scores.isfinite()), -torch.inf)
         if (rose := rose & taken).any() and result.near_ties.any():
@@ -97,7 +112,7 @@ class Trials:
                 rose[first - 1] &= simulate(*self.build(cases), first, record=0, progress=False).near_ties == 0
             else:
                 rose &= result.near_ties == 0
-        return Outcome(cases, *(tensor.cpu().numpy() for tensor in (states, values, rose, scores)))
+        return Outcome(cases, *(tensor.cpu().numpy() for tensor in (states, values, rose, scores, promised)))
 
     def _own_candidate(self, model: Lagrangian, parameters: dict[str, Any], states: Tensor) -> tuple[Tensor, Tensor]:
         candidate: Any = self.candidate
@@ -105,7 +120,7 @@ class Trials:
 
         def value(x: Tensor) -> Tensor:
             if wanted(candidate, {"model": model}):
-                model._write(x.detach(), None, None)
+                model.evaluator().write(x.detach())
             values = call(candidate, x.clone(), offered)
             if not isinstance(values, Tensor) or values.shape not in ((len(x),), (len(x), 1), (len(x), 1, 1)):
                 got = f"shape {tuple(values.shape)}" if isinstance(values, Tensor) else type(values).__name__

@@ -12,7 +12,7 @@ from torchsdn.analysis.search.exact import decimals, obstacle
 from torchsdn.cli.build import build
 from torchsdn.cli.commands._configs import composing, parser_for, settings_with
 from torchsdn.parts.duals import Conflicting
-from torchsdn.run.simulate import simulate
+from torchsdn.simulation import simulate
 
 _CLUSTERS_SHOWN, _BITS_SHOWN = 6, 64
 

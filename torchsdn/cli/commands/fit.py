@@ -11,12 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._evaluator import as_runs
 from torchsdn.analysis.fit.estimate import fit
 from torchsdn.analysis.fit.result import FitResult
 from torchsdn.cli import folders, overrides
 from torchsdn.cli.build import build, scene_of
 from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
+from torchsdn.engines.problem import as_runs
 from torchsdn.io.gather import save_rows
 from torchsdn.io.trajectory import FORMAT
 from torchsdn.lagrangian import Lagrangian
@@ -85,7 +85,7 @@ def _read(path: Path, columns: str | None) -> tuple[Tensor, Any]:
 
 def _make_unknown(model: Lagrangian, learn: str | None, per_agent: bool) -> None:
     parts: list[Any] = [part for part in (model.measurement, model.potential, model.dual) if part is not None]
-    owners = {name: part for part in parts for name in part._settings if getattr(part, name) is not None}
+    owners = {name: part for part in parts for name in part.least_settings if getattr(part, name) is not None}
     names = learn.split(",") if learn else [name for name, part in owners.items() if part is model.measurement]
     if per_agent and "eps" not in names:
         raise ValueError("--per-agent fits eps, so the model must have one and --learn must name it")

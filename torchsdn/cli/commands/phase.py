@@ -11,8 +11,8 @@ from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, s
 from torchsdn.cli.composer import Composer
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.gather import save_rows
-from torchsdn.run.result import Result
-from torchsdn.run.simulate import simulate
+from torchsdn.result import Result
+from torchsdn.simulation import simulate
 
 _TABLE, _FIGURE = "phase.csv", "phase.png"
 _RUNS, _BOUNDS = 50, [k / 100 for k in range(5, 31)]

@@ -65,7 +65,7 @@ def main(argv: list[str]) -> int:
 
 
 def _has_own_bounds(model: Lagrangian) -> bool:
-    bounds = model._problem().bounds
+    bounds = model.evaluator().problem().bounds
     return bounds is not None and bounds.shape[1] > 1
 
 

@@ -106,22 +106,34 @@ def _start_threads() -> None:
     torch.set_num_threads(threads)
 
 
+def _twin(function: Any, version: str) -> Any:
+    """A copy that calls this version of each Kernel. Numba's cache goes by name."""
+    names = function.__globals__
+    if called := {name: names[name] for name in function.__code__.co_names if isinstance(names.get(name), Kernel)}:
+        names = names | {name: getattr(kernel, version) for name, kernel in called.items()}
+    twin = types.FunctionType(function.__code__, names, f"{function.__name__}_{version}")
+    twin.__qualname__ = f"{function.__qualname__}_{version}"
+    return twin
+
+
 class Kernel:
     """A function with ``numba.prange`` loops, compiled once for one thread and once for many.
 
-    Its loops must cut the work in the same way for any number of threads, so that both give the same bits.
+    Its loops must cut the work in the same way for any number of threads, so that both give the same bits. One
+    that calls another Kernel must stand below all that it calls.
     """
 
     def __init__(self, function: Any, **options: Any) -> None:
-        # Numba's cache goes by name.
-        twin = types.FunctionType(function.__code__, function.__globals__, function.__name__ + "_parallel")
-        twin.__qualname__ = function.__qualname__ + "_parallel"
-        self.serial = jit(function, **options)
+        self.serial = jit(_twin(function, "serial"), **options)
         # Only the explicit loops: array expressions would be split by thread.
         only_prange = dict.fromkeys(
             ("comprehension", "reduction", "inplace_binop", "setitem", "numpy", "stencil"), False
         )
-        self._parallel = jit(twin, parallel={**only_prange, "fusion": False, "prange": True}, **options)
+        threaded = "prange" in function.__code__.co_names and {**only_prange, "fusion": False, "prange": True}
+        self.parallel = jit(_twin(function, "parallel"), parallel=threaded, **options)
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.serial(*arguments)
 
     def sized(self, work: float) -> Any:
         """The version to call for about this many elementary operations."""
@@ -129,4 +141,4 @@ class Kernel:
             return self.serial
         _start_threads()
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-        return self._parallel
+        return self.parallel

@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-from torchsdn.engines.dense import FUSED_DUALS
 from torchsdn.engines.kernels import lanes
 from torchsdn.engines.kernels.jit import inline
 from torchsdn.engines.kernels.lanes import absolute, double, larger, like, multiply_add, some, where
@@ -11,7 +10,7 @@ from torchsdn.engines.problem import Problem
 from torchsdn.parts import measurements
 from torchsdn.parts.transfer import Steep
 
-# In the order of FUSED_DUALS.
+# The values of Dual.kernel.
 ALIGNED, CONFLICTING, FIXED, EXPONENTIAL, LOGISTIC = range(5)
 
 # Below these, e^z rounds to 0, and 1 + e^z to 1.
@@ -30,7 +29,7 @@ tie_margin = inline(measurements.tie_margin)
 def rule_of(problem: Problem) -> tuple[int, float]:
     """The dual's number, and its steepness in the state's precision."""
     dual = problem.dual
-    return FUSED_DUALS.index(type(dual)), dual._beta(problem.like).item() if isinstance(dual, Steep) else 1.0
+    return dual.kernel or 0, dual.beta.to(problem.like).item() if isinstance(dual, Steep) else 1.0
 
 
 @inline

@@ -1,15 +1,24 @@
 """A state together with its four sums."""
 
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import MAGNITUDE, Problem, total
+from torchsdn.engines.problem import ENERGY, LYAPUNOV, MAGNITUDE, Problem, Sums, total
 
 # Rounding, in units of the last place of the terms' magnitudes.
 ROUNDING_ULPS = 4
+
+
+class Pairs(NamedTuple):
+    """The engine's part of a point, and where it was taken."""
+
+    problem: Problem
+    x: Tensor
+    mu: Tensor | None
+    sums: Sums
 
 
 @dataclass(slots=True)
@@ -26,15 +35,27 @@ class Point:
     curvature: Tensor | None
     totals: Tensor
 
+    @property
+    def energy(self) -> Tensor:
+        return self.totals[:, ENERGY]
+
+    @property
+    def lyapunov(self) -> Tensor:
+        return self.totals[:, LYAPUNOV]
+
+    @property
+    def magnitude(self) -> Tensor:
+        return self.totals[:, MAGNITUDE]
+
     def rounding(self) -> Tensor:
         """For each run, how far rounding the state or the sums can move the Lagrangian."""
-        size = self.totals[:, MAGNITUDE] + total((self.force * self.scale).abs())
+        size = self.magnitude + total((self.force * self.scale).abs())
         return ROUNDING_ULPS * torch.finfo(self.x.dtype).eps * size
 
     def select(self, positions: Tensor, problem: Problem) -> "Point":
-        picked: dict[int, Any] = {id(None): None}
-        parts = [getattr(self, field.name) for field in fields(self)[1:]]
-        for part in parts:
-            if id(part) not in picked:
-                picked[id(part)] = part.index_select(0, positions)
+        parts: list[Any] = [getattr(self, field.name) for field in fields(self)[1:]]
+        distinct = {id(part): part for part in parts}
+        picked: dict[int, Any] = {
+            key: part if part is None else part.index_select(0, positions) for key, part in distinct.items()
+        }
         return Point(problem, *(picked[id(part)] for part in parts))

@@ -1,13 +1,17 @@
 """What a method sees and what it returns. Every tensor has the shape (runs, agents, coordinates)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor
 
-from torchsdn._point import Point
 from torchsdn.engines.problem import total
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Point
+
+# A torch parameter group, which holds whatever the user passed.
+Group = dict[str, Any]
 
 
 @dataclass(slots=True)
@@ -15,18 +19,18 @@ class Slot:
     """One parameter. Outside a Lagrangian it is a single run, and has no ``model`` or ``point``."""
 
     parameter: Tensor
-    group: dict[str, Any]
+    group: Group
     x: Tensor
     y: Tensor
     force: Tensor
-    model: Any = None
+    model: Evaluator | None = None
     point: Point | None = None
+    #: Who may move in this step, in shape (runs, n, 1). None for all.
+    movers: Tensor | None = None
 
     def state_at(self, y: Tensor) -> Tensor:
         """From the units that a method steps in to the user's."""
-        if self.model is None or self.model._change is None:
-            return y
-        return self.model._change.back(y, self.y, self.x)
+        return y if self.model is None else self.model.state_at(y, self.y, self.x)
 
 
 class View:
@@ -35,7 +39,7 @@ class View:
     slots: list[Slot]
 
     def value(self) -> tuple[Tensor, Tensor]:
-        """Add up one tensor for each slot: run by run if there is one slot, and otherwise over everything."""
+        """The objective, and how far rounding can move it."""
         raise NotImplementedError
 
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "View":
@@ -64,6 +68,8 @@ class Move:
     #: (a, b), where the promised drop is Σ ‖Δ_i‖²·(a·degree_i + b_i).
     bracket: tuple[float, Tensor] | None = None
     promised: Tensor | None = None
+    #: From the step that was really taken to the drop that a ``Rule`` promises for it.
+    promise: Callable[[Tensor], Tensor | None] | None = None
     #: A line search found nothing: because nothing is left to gain, or although something is.
     settled: Tensor | None = None
     stalled: Tensor | None = None

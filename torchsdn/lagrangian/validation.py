@@ -7,44 +7,38 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._evaluator import potential_values, transformed
 from torchsdn.engines import probe
-from torchsdn.engines.problem import Problem
 from torchsdn.engines.split import Split
+from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.parts.graph import Graph
-from torchsdn.parts.measurements import Distance
 from torchsdn.parts.stored import Stored
 
 
 @torch.no_grad()
-def check_model(model: Any) -> None:
-    if model._change is not None:
-        model._change.check("x0", model.x)
-    if isinstance(model.measurement, Distance):
-        model.measurement._check_range(model.x.dtype)
-    problem = model._problem()
-    model._engine_for(problem)
-    y = transformed(model, problem.like)
+def check_model(model: Evaluator, tensors: list[Tensor]) -> None:
+    """``tensors`` are all that the model holds."""
+    if model.change is not None:
+        model.change.check("x0", model.state)
+    model.measurement.check_precision(model.state.dtype)
+    problem = model.problem()
+    engine, y = model.engines.serving(problem, True), model.transformed(problem.like)
     probe.check_parts(problem, y)
     if model.potential is not None:
         with torch.enable_grad():
-            values = potential_values(model, problem, y.detach().requires_grad_(), model.x.ndim)
+            values = model.potential_values(problem, y.detach().requires_grad_(), model.state.ndim)
         probe.warn_if_flat(values, "the potential f")
-    if model._ranks is not None:
-        _check_sharing(model, problem)
-
-
-def _check_sharing(model: Any, problem: Problem) -> None:
-    ranks, links = model._ranks, [] if problem.links is None else [problem.links.j, problem.links.weight]
-    ranks.check_same([*model.parameters(), *model.buffers(), *(part for part in links if part is not None)])
-    if not isinstance(problem.engine, Split):
-        futile = f"the {model.engine} engine cannot share one run, so each of them does all the work"
+    if (ranks := model.engines.ranks) is None:
+        return
+    links = [] if problem.links is None else [problem.links.j, problem.links.weight]
+    ranks.check_same([*tensors, *(part for part in links if part is not None)])
+    if not isinstance(engine, Split):
+        futile = f"the {engine.name} engine cannot share one run, so each of them does all the work"
     elif isinstance(model.dual, Stored):
         futile = "each of them holds and moves the whole stored dual, so only the forces are shared"
     else:
         return
     if ranks.rank == 0 and ranks.count > 1:
-        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=6)
+        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=5)
 
 
 def state(name: str, state: Any) -> Tensor:

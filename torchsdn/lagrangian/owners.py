@@ -4,19 +4,32 @@ An attribute on the parameter would be lost by ``deepcopy`` and would drag the m
 """
 
 import weakref
-from typing import Any
+from collections.abc import Iterator
+from typing import Protocol
 
 from torch import Tensor
 
-_by_state: "weakref.WeakValueDictionary[int, Any]" = weakref.WeakValueDictionary()
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Pairs
 
 
-def register(model: Any) -> None:
+class Owner(Protocol):
+    @property
+    def x(self) -> Tensor: ...
+    def parameters(self) -> Iterator[Tensor]: ...
+    def evaluator(self) -> Evaluator: ...
+    def pairs_behind_gradient(self, curvature: bool) -> Pairs: ...
+
+
+_by_state: "weakref.WeakValueDictionary[int, Owner]" = weakref.WeakValueDictionary()
+
+
+def register(model: Owner) -> None:
     if owner(model.x) is None:
         _by_state[id(model.x)] = model
 
 
-def owner(parameter: Tensor) -> Any:
+def owner(parameter: Tensor) -> Owner | None:
     """The Lagrangian whose state this is, or None."""
     model = _by_state.get(id(parameter))
     return model if model is not None and model.x is parameter else None

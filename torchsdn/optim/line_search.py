@@ -5,8 +5,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchsdn._point import ROUNDING_ULPS
-from torchsdn.optim._view import Move, Slot, View, for_each_run
+from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.optim.theorem import Check, Setting, Step, Theorem
+from torchsdn.optim.view import Move, Slot, View, for_each_run
 
 # From a slot and its step size: the new y, and the terms of the promised drop.
 Trial = Callable[[Slot, Tensor | float], tuple[Tensor, Tensor]]
@@ -15,6 +16,19 @@ Trial = Callable[[Slot, Tensor | float], tuple[Tensor, Tensor]]
 _MOST_HALVINGS = 2200
 # The share of the rounding allowance that is one unit in the last place.
 _NOISE = 1 / ROUNDING_ULPS
+
+
+class Accepted(Theorem):
+    name = "the line search's test"
+    advice = "something besides the line search has moved the state or changed the model"
+
+    def check(self, step: Step) -> Check:
+        promised = step.move.promised
+        return Check(step.drop, None if promised is None else promised.cpu().numpy(), step.rounding)
+
+
+def obstacle(name: str, setting: Setting) -> str | None:
+    return None if setting.group["line_search"] else f"{name} at a fixed step need not descend; line_search=True does"
 
 
 def step(view: View, trial: Trial) -> Move:

@@ -9,7 +9,6 @@ from torchsdn.engines.blocks import blocks, measure
 from torchsdn.engines.dense import block_sums
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import ENERGY, Problem, Sums, leaves_of
-from torchsdn.parts.transfer import Transfer
 
 
 def pair_energy(problem: Problem, y: Tensor, mu: Tensor | None, sums: Sums) -> Tensor:
@@ -25,8 +24,7 @@ def _held(problem: Problem) -> list[Tensor]:
 
 def _is_built_in(problem: Problem) -> bool:
     """Whether no function of the user's takes part, which could use tensors that the parts do not hold."""
-    dual = problem.dual
-    return problem.is_distance and type(dual) is not Transfer and getattr(dual, "q", None) is None
+    return problem.radius is not None and problem.dual.built_in
 
 
 def _learnable(problem: Problem, y: Tensor) -> list[Tensor]:

@@ -1,0 +1,127 @@
+"""A state in, a Point out: the engine's sums, the potential's, and the transform."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchsdn._modes import outside_inference_mode
+from torchsdn.engines import probe
+from torchsdn.engines.dense import derivative, diagonal
+from torchsdn.engines.problem import Problem, Sums, as_runs, pick, total
+from torchsdn.engines.select import Engines
+from torchsdn.lagrangian.point import Pairs, Point
+from torchsdn.parts.duals import Dual
+from torchsdn.parts.graph import Graph
+from torchsdn.parts.measurements import Measurement
+from torchsdn.parts.part import one_value_each
+from torchsdn.parts.potentials import Potential
+from torchsdn.parts.rounding import traced_size
+from torchsdn.parts.stored import Stored
+from torchsdn.parts.transforms import Change
+
+
+@dataclass(slots=True)
+class Evaluator:
+    """A model's parts as they stood when it was asked for them. Call its methods with gradients off."""
+
+    state: Tensor  # model.x itself
+    measurement: Measurement
+    potential: Potential | None
+    dual: Dual
+    graph: Graph | None
+    change: Change | None
+    engines: Engines
+
+    def problem(self, runs: Tensor | None = None, state: Tensor | None = None) -> Problem:
+        """For some runs of the model's state, or of another tensor, which may differ between ranks."""
+        like = as_runs((self.state if state is None else state).detach())
+        n = like.shape[1]
+        self.measurement.check_state(like)
+        links = None if self.graph is None else self.graph.links_for(n, like.device)
+        return Problem(self.measurement, self.dual, links, like, runs, range(n), state is None or state is self.state)
+
+    def transformed(self, x: Tensor) -> Tensor:
+        return x if self.change is None else self.change(x).contiguous()
+
+    def state_at(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
+        """The state after a step from ``old_y`` to ``y``, in the user's units."""
+        return y if self.change is None else self.change.back(y, old_y, old_x)
+
+    def stored(self, problem: Problem) -> Tensor | None:
+        """A copy of the stored dual, for the problem's runs."""
+        if not isinstance(self.dual, Stored):
+            return None
+        if problem.like.shape[:2] != as_runs(self.state).shape[:2]:
+            raise ValueError(
+                f"the dual stores a value for each pair, so z must hold the same agents as x, {tuple(self.state.shape)}"
+            )
+        mu = self.dual.mu if self.state.ndim == 3 else self.dual.mu[None]
+        return pick(mu, problem.runs).to(problem.like, copy=True)
+
+    def sums(self, problem: Problem, y: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        return self.engines.serving(problem, problem.shared).sums(problem, y, mu, curvature)
+
+    def pairs(self, problem: Problem, curvature: bool = False) -> Pairs:
+        """At a copy of the problem's own state."""
+        x, mu = pick(problem.like, problem.runs).clone(memory_format=torch.contiguous_format), self.stored(problem)
+        return Pairs(problem, x, mu, self.sums(problem, self.transformed(x), mu, curvature))
+
+    def potential_values(self, problem: Problem, y: Tensor, ndim: int, *, sizes: bool = False) -> Tensor:
+        """f, or the size of the terms inside it, for each agent. ``ndim`` counts the axes of the user's state."""
+        if problem.runs is not None:
+            # A potential may hold something for each run, so it always sees them all.
+            y = self.transformed(problem.like).index_copy(0, problem.runs, y)
+
+        def potential(state: Tensor) -> Tensor:
+            assert self.potential is not None
+            values = self.potential.at_state(state[:, 0] if ndim == 1 else state)
+            return one_value_each(values, state.shape[:-1], "the potential f", "agent")
+
+        state = y if ndim == 3 else y[0]
+        values = traced_size(potential, state) if sizes else potential(state)
+        return pick(values.reshape(y.shape[:2]), problem.runs)
+
+    def at(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool = False) -> Point:
+        return self.whole(Pairs(problem, x, mu, self.sums(problem, self.transformed(x), mu, curvature)), curvature)
+
+    @outside_inference_mode
+    @torch.no_grad()
+    def point(self, runs: Tensor | None = None, curvature: bool = False, *, rounding: bool = True) -> Point:
+        """At the model's state, computed afresh."""
+        return self.whole(self.pairs(self.problem(runs), curvature), curvature, rounding=rounding)
+
+    def whole(self, pairs: Pairs, curvature: bool = False, *, rounding: bool = True, potential: bool = True) -> Point:
+        """``rounding=False`` skips the look inside the user's functions that sizes their error."""
+        problem, x, mu, (degree, force, bend, totals) = pairs
+        y = scale = self.transformed(x)
+        if self.change is not None:
+            scale = y.abs() + (x * self.change.slope(x)).abs()
+        if rounding and problem.radius is None:
+            totals = _add(totals, torch.zeros_like(totals[:, 0]), probe.hidden_magnitude(problem, y, degree))
+        if potential and self.potential is not None:
+            ndim = self.state.ndim
+            with torch.enable_grad():
+                own = y.detach().requires_grad_()
+                values = self.potential_values(problem, own, ndim)
+                slope = derivative(values, own, curvature)
+                if curvature and bend is not None:
+                    bend = bend + diagonal(lambda at: self.potential_values(problem, at, ndim), own, slope)
+            sizes = values.abs()
+            if rounding and not self.potential.built_in:
+                sizes = self.potential_values(problem, y, ndim, sizes=True)
+            force, totals = (force + slope).contiguous(), _add(totals, total(values), total(sizes))
+        return Point(problem, x, y, scale, mu, degree, force, bend if curvature else None, totals)
+
+    @torch.no_grad()
+    def write(self, x: Tensor, mu: Tensor | None = None, runs: Tensor | None = None) -> None:
+        """Put some runs' states and stored duals into the model."""
+        targets = [(as_runs(self.state), x)]
+        if mu is not None and isinstance(self.dual, Stored):
+            targets.append((self.dual.mu if self.state.ndim == 3 else self.dual.mu[None], mu))
+        for target, values in targets:
+            target.copy_(values) if runs is None else target.index_copy_(0, runs, values)
+
+
+def _add(totals: Tensor, value: Tensor, magnitude: Tensor) -> Tensor:
+    return totals + torch.stack([value, value, magnitude, torch.zeros_like(value)], 1)
