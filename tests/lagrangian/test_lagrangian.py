@@ -130,8 +130,10 @@ def test_a_step_in_a_plain_loop_evaluates_the_sums_once(method, monkeypatch):
     for measurement in (sdn.Distance(0.2), g):
         model = sdn.Lagrangian(points(20), measurement)
         optimizer = method(model.parameters())
-        calls.clear()
-        for _ in range(5):
+        for step in range(6):
+            # The first step tells the model whether the curvature is wanted.
+            if step == 1:
+                calls.clear()
             optimizer.zero_grad()
             model().backward()
             optimizer.step()

@@ -73,7 +73,7 @@ def test_the_sample_of_a_sparse_graph_has_links():
 
 def test_a_loaded_result_needs_the_model_for_its_network(tmp_path, shown):
     result, model = simulated([0.0, 1, 2], 1, steps=0)
-    loaded = replace(result, _network_at=None)
+    loaded = replace(result, networks=None)
     loaded.animate(tmp_path / "bare.gif")
     loaded.animate(tmp_path / "linked.gif", model)
     assert [lines for _, lines in shown] == [0, 2] and "pass the model" in shown[0][0]

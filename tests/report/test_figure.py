@@ -71,7 +71,7 @@ def test_one_rise_in_100_000_steps_is_marked():
     values[77_777] = values[77_776] + 1e-12
     short = hk([0.0, 1, 2], 1)
     story = short.stories[0]._replace(steps=100_000)
-    _, curve, rises = drawn(replace(short, lyapunov=values, rose=values.diff() > 0, _stories=[story]))
+    _, curve, rises = drawn(replace(short, lyapunov=values, rose=values.diff() > 0, stories=[story]))
     assert marks(rises) == [[[77_777, pytest.approx(1e-12, rel=1e-3)]]]
     assert len(curve.lines[0].get_xdata()) <= 2002
 

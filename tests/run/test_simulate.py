@@ -306,7 +306,7 @@ def test_a_saved_run_carries_on_to_the_same_bits(kind):
     torch.save(first.state_dict(), file)
     second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
     resumed = drive(second, 8)
-    assert (resumed.status, str(resumed)) == (whole.status, str(whole))
+    assert str(sdn.Result.of(resumed)) == str(sdn.Result.of(whole)) and resumed.status == whole.status
     assert torch.equal(resumed.states, whole.states)
     assert torch.equal(resumed.lyapunov, whole.lyapunov)
 

@@ -49,6 +49,8 @@ class Lagrangian(nn.Module):
     measurement: Measurement
     potential: Potential | None
     dual: Dual
+    # Whether the last step asked for the curvature, as the next one then will.
+    _curved = False
 
     @outside_inference_mode
     def __init__(
@@ -143,7 +145,7 @@ class Lagrangian(nn.Module):
         _, runs, pairs = focus_on(state)
         if pairs is None or not _taken_at(pairs, state, runs):
             with torch.no_grad():
-                pairs = evaluator.pairs(evaluator.problem(runs, state))
+                pairs = evaluator.pairs(evaluator.problem(runs, state), self._curved and state is self.x)
         self._seen = pairs if state is self.x else None
         y = evaluator.transformed(pick(as_runs(state), runs).contiguous())
         value = pair_energy(pairs.problem, y, pairs.mu, pairs.sums)
@@ -153,7 +155,7 @@ class Lagrangian(nn.Module):
 
     def pairs_behind_gradient(self, curvature: bool) -> Pairs:
         """The sums that ``x.grad`` came from, unless the state has moved since. Call with gradients off."""
-        seen, runs = self._seen, focus_on(self.x).runs
+        seen, runs, self._curved = self._seen, focus_on(self.x).runs, curvature
         if seen is None or not _taken_at(seen, self.x, runs) or (curvature and seen.sums.curvature is None):
             evaluator = self.evaluator()
             seen = self._seen = evaluator.pairs(evaluator.problem(runs), curvature)
