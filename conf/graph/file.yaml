@@ -1,11 +1,15 @@
 # @package _global_
-# An edge list (text, xlsx or npy), GML, GraphML or Matrix Market. Nodes match init.id, or else row numbers from 0.
+# An edge list, an adjacency matrix, GML, GraphML, GEXF, Pajek or Matrix Market; see docs/files.md.
+# Nodes match init.id where it is given.
 graph:
   _target_: torchsdn.cli.networks.file
-  path: ???
-  directed: false # true: in the row "a b", only a listens to b
+  path: null # null: init.path, where that is a graph whose nodes hold the states
+  directed: null # true: in the row "a b", only a listens to b; null: as the file says, or else false
+  symmetrize: false # make every edge undirected, whatever the format
+  numbering: null # nodes are row numbers from_0 or from_1, or names; null: as the file shows
   columns: null # the two columns with an edge's ends
   weight: null # the column or attribute with the weights; false: none
+  matrix: null # whether a table is an adjacency matrix; null: as it looks
   diagonal: null # true: keep a matrix's diagonal as the agents' self-weights
   drop_unknown: false # leave out the edges of nodes that are not agents, and say how many
   drop_missing: false # likewise the rows that lack an end or a weight

@@ -1,6 +1,7 @@
 """The targets of the group ``graph``. Each generator takes time in proportion to its edges."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,22 @@ from torchsdn.parts.graph import Graph
 _BYTES_FOR_AN_EDGE = 150
 
 
-def complete() -> None:
-    return None
+def complete(scene: Scene) -> None:
+    if scene.network_path is not None:
+        warnings.warn(
+            f"{scene.network_path} also holds edges, but in this run any agent may hear any other. "
+            "graph=file uses the edges.",
+            stacklevel=1,
+        )
 
 
-def file(scene: Scene, path: Any, **options: Any) -> Graph:
-    own = ["directed", "columns", "weight", "diagonal", "drop_unknown", "drop_missing"]
-    check_reader_options("graph", options, own)
+def file(scene: Scene, path: Any = None, **options: Any) -> Graph:
+    own = ["directed", "symmetrize", "numbering", "columns", "weight", "matrix", "diagonal"]
+    check_reader_options("graph", options, [*own, "drop_unknown", "drop_missing"])
     check_columns("graph.columns", options.get("columns"), several=True)
-    graph = Graph.read(path, ids=scene.ids, n=scene.n, option_prefix="graph.", **options)
+    if path is None and (path := scene.network_path) is None:
+        raise ValueError("graph=file needs graph.path=FILE, unless init.path names a graph whose nodes hold the states")
+    graph = Graph.read(path, ids=scene.ids, n=scene.n, option_prefix="graph.", ids_option=scene.ids_option, **options)
     if scene.ids is None and graph.nodes is not None:
         scene.ids = [str(node) for node in graph.nodes]
     return graph

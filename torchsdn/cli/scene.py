@@ -15,6 +15,8 @@ from torchsdn.readers.states import read_states
 # A low estimate of what a step and the files at the end hold, so that no size that fits is refused.
 _COPIES_OF_THE_STATE = 20
 
+_NO_OPTIONS = " (That is for torchsdn.read_states in Python. Save its result with numpy.save, and name that file here.)"
+
 
 @dataclass
 class Scene:
@@ -30,6 +32,10 @@ class Scene:
     graph: Graph | None = None
     tables: dict[str, Tensor] = field(default_factory=dict)
     bounds_used: bool = False
+    #: The start's file, if it also holds the edges between its agents.
+    network_path: str | None = None
+    #: What the user types to name a column of ids.
+    ids_option: str = "init.id"
     model: Any = None
 
     def random(self, purpose: str) -> np.random.Generator:
@@ -48,7 +54,7 @@ class Scene:
             try:
                 self.tables[key] = read_states(path)
             except ValueError as error:
-                raise ValueError(f"{key}: {error}") from error
+                raise ValueError(f"{key}: {error}{_NO_OPTIONS * ('=' in str(error).replace(path, ''))}") from error
         return self.tables[key]
 
     def state_dict(self) -> dict[str, Any]:

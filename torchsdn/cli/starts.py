@@ -32,11 +32,12 @@ def equidistant(scene: Scene, low: float, high: float) -> np.ndarray:
 
 
 def file(scene: Scene, path: Any, columns: Any = None, bounds: Any = None, **options: Any) -> Tensor:
-    check_reader_options("init", options, ["id", "drop_missing"])
+    check_reader_options("init", options, ["id", "levels", "drop_missing"])
     for key, value in (("columns", columns), ("id", options.get("id")), ("bounds", bounds)):
         check_columns(f"init.{key}", value, several=key == "columns")
     agents = read_agents(path, columns, extra=[] if bounds is None else [bounds], option_prefix="init.", **options)
     scene.ids, scene.bounds = agents.ids, agents.extra.get(bounds)
+    scene.network_path = path if agents.has_edges else None
     return agents.states
 
 
@@ -44,7 +45,7 @@ def check_reader_options(group: str, options: dict[str, Any], own: list[str]) ->
     for name, value in options.items():
         known = [*own, "encoding", "delimiter", "decimal", "header", "sheet", "comment"]
         _checks.choice(f"an option of {group}=file", name, known)
-        if name.startswith("drop_") or (name == "diagonal" and value is not None):
+        if name.startswith("drop_") or name == "symmetrize" or (name == "diagonal" and value is not None):
             _checks.flag(f"{group}.{name}", value)
 
 

@@ -1,7 +1,6 @@
 """A fixed graph: who may listen to whom, and with what weight."""
 
 import os
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,17 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.parts.links import Links
 from torchsdn.readers.graphs import read_graph
+from torchsdn.readers.labels import row_labels
+
+
+class _NotGiven(int):
+    """A default of False that can be told from a False that was passed."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+_NOT_GIVEN: Any = _NotGiven()
 
 
 class Graph:
@@ -66,6 +76,10 @@ class Graph:
             own = np.zeros(shape[0])
             own[i[i == j]] = values[i == j]
             graph.self_weight = torch.from_numpy(own)
+        if (rows := row_labels(W)) is not None and set(rows) == set(W.columns):
+            if rows != list(W.columns):
+                raise ValueError("W's columns are in another order than its rows; pass W[W.index]")
+            graph.nodes = rows
         return graph
 
     @staticmethod
@@ -82,15 +96,34 @@ class Graph:
         return graph
 
     @staticmethod
-    def read(path: str | os.PathLike[str], *, directed: bool = False, **options: Any) -> "Graph":
-        """Read an edge list, or a GML, GraphML or Matrix Market file."""
-        file = read_graph(path, directed=directed, **options)
-        build: Callable[..., Graph] = Graph.from_matrix if len(file.arrays) == 1 else Graph
+    def read(path: str | os.PathLike[str], *, directed: bool = _NOT_GIVEN, **options: Any) -> "Graph":
+        """Read an edge list or an adjacency matrix, or a GML, GraphML, GEXF, Pajek or Matrix Market file.
+
+        Nothing is guessed in silence: a warning or a ValueError names the option that settles a doubt.
+
+        Args:
+            path: The file. Its format is told by its content.
+            directed: For an edge list: in the row ``a b``, only a listens to b. If it is not given, a list that says
+                that it is directed is read so. The other formats state their own direction.
+            **options: ``read_states``' options for a table, and these.
+
+                - ``ids``: the agents' ids in order, which the nodes are matched to.
+                - ``n``: the number of agents.
+                - ``numbering``: nodes are row numbers ``"from_0"`` or ``"from_1"``, or ``"names"``.
+                - ``columns``: the two columns that hold an edge's ends.
+                - ``weight``: the column or attribute of the weights, or False for none.
+                - ``symmetrize``: make every edge undirected, whatever the format.
+                - ``matrix``: whether a table is an adjacency matrix.
+                - ``diagonal``: keep a matrix's diagonal as the agents' self-weights.
+                - ``drop_unknown``: drop the edges of nodes that are not agents, with a warning that counts them.
+        """
+        file = read_graph(path, directed=None if directed is _NOT_GIVEN else directed, **options)
         try:
-            graph = build(*file.arrays, **file.options)
+            graph = Graph(file.i, file.j, file.weight, n=file.n, directed=file.directed)
         except ValueError as error:
             raise file.blame(str(error)) from None
         graph.nodes = file.nodes
+        graph.self_weight = None if file.self_weight is None else torch.from_numpy(file.self_weight)
         return graph
 
     @property

@@ -4,17 +4,21 @@ import bz2
 import codecs
 import difflib
 import gzip
+import io
 import lzma
 import os
 import re
+import tarfile
+import zipfile
 import zlib
 from collections.abc import Callable
 
-from torchsdn.readers.source import Source
+from torchsdn.readers.signatures import zip_kind
+from torchsdn.readers.source import Source, quote
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     b"\x1f\x8b": gzip.decompress,
-    b"BZh91AY": bz2.decompress,
+    b"BZh[1-9]1AY": bz2.decompress,
     b"\xfd7zXZ\0": lzma.decompress,
 }
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -25,6 +29,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8",
 }
+_BESIDE_THE_DATA = re.compile(r"(?i)(^|/)(__MACOSX/|\._|\.DS_Store|readme|licen[sc]e)")
 _BINARY = re.compile("[\0-\x08\x0e-\x19]")
 
 
@@ -37,12 +42,30 @@ def load(source: Source) -> bytes:
     except OSError as error:
         raise source.error(f"cannot be read: {error.strerror}.") from None
     for magic, unpack in _COMPRESSIONS.items():
-        if data.startswith(magic):
+        if re.match(magic, data):
             try:
-                return unpack(data)
+                data = unpack(data)
             except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
                 raise source.error(f"the compressed file is damaged: {error}.") from None
+            break
+    if data[257:263] in (b"ustar\0", b"ustar "):
+        with source.parsed("tar", lambda: tarfile.TarFile(fileobj=io.BytesIO(data))) as tar:
+            members = source.parsed("tar", tar.getmembers)
+            name = _only_file(source, "tar", [member.name for member in members if member.isfile()])
+            return source.parsed("tar", lambda: tar.extractfile(name).read())
+    if data.startswith(b"PK\x03\x04") and zip_kind(source, data) == "zip":
+        archive = zipfile.ZipFile(io.BytesIO(data))
+        name = _only_file(source, "zip", [member.filename for member in archive.infolist() if not member.is_dir()])
+        return source.parsed("zip", lambda: archive.read(name))
     return data
+
+
+def _only_file(source: Source, kind: str, names: list[str]) -> str:
+    names = [name for name in names if not _BESIDE_THE_DATA.search(name)] or names
+    if len(names) != 1:
+        listed = ", ".join(map(quote, names[:8])) + (", ..." if len(names) > 8 else "")
+        raise source.error(f"this {kind} archive holds {len(names)} files: {listed}. Unpack it, and name one of them.")
+    return names[0]
 
 
 def _nearest_file(source: Source) -> str:

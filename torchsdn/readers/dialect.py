@@ -137,6 +137,9 @@ def _is_one_column(source: Source, lines: list[str], mark: str, rows: list[Row])
     """Whether lines such as 0,25 or 1 234 are one number each, and not two cells."""
     if mark not in ", ":
         return False
+    wordy = not any(is_number(cell) for _, cells in rows for cell in cells)
+    if mark == " " and wordy and len({len(cells) for _, cells in rows}) > 1:
+        return True  # Answers such as "Strongly agree".
     whole = [(number, cells[0]) for number, cells in Dialect(source, SINGLE).sample(lines)]
     start = next((k for k, (_, cell) in enumerate(whole) if is_number(cell)), len(whole))
     numbers = [cell for _, cell in whole[start:] if is_number(cell)]

@@ -1,59 +1,81 @@
-"""The edges in a table: which columns hold their ends and weights."""
+"""The edges in a table."""
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
+from torchsdn.readers import edge_columns, matrices
 from torchsdn.readers.decoding import decode
-from torchsdn.readers.formats import is_text, open_table
-from torchsdn.readers.header import fold
-from torchsdn.readers.nodes import Ends
+from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.formats import open_table
 from torchsdn.readers.numerals import is_missing, is_number
+from torchsdn.readers.preambles import Preamble, read_preamble
+from torchsdn.readers.signatures import format_of
 from torchsdn.readers.source import Source, quote
-from torchsdn.readers.states import as_list, unused_columns
-from torchsdn.readers.tables import Column, Table, number_by_appearance
+from torchsdn.readers.tables import Column, Table, as_list, number_by_appearance
 
-_END_NAMES = [
-    ("source", "target"),
-    ("from", "to"),
-    ("src", "dst"),
-    ("fromnodeid", "tonodeid"),
-    ("node1", "node2"),
-    ("id1", "id2"),
-    ("ego", "alter"),
-    ("sender", "receiver"),
-]
-_WEIGHT_NAMES = ("weight", "weights", "w")
 _ATTRIBUTES = re.compile(r"(?m)\{(?:'.*)?\}$")
 _WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,)}]+)")
+_TUPLE = r"\((?:[^()\n\"]|\([^()\n\"]*\))*\)"
+_BLANKS_IN_NAMES = (
+    "Names with blanks in them cannot be told apart: put them in quotes, or tabs between them, "
+    'as networkx.write_edgelist(G, path, delimiter="\\t") does.'
+)
 
 
-@dataclass
-class Edges:
-    """`place` says where in the file an edge is."""
-
-    ends: Ends
-    weight: np.ndarray | None
-    place: Callable[[int], str | None]
-
-
-def read_edge_list(
+def read_edge_table(
     source: Source,
     data: bytes,
     columns: Iterable[Column] | None,
     weight: Column | bool | None,
     ids: list[str] | None,
     drop_missing: bool,
+    matrix: bool | None,
 ) -> Edges:
+    """From a list of edges, or from a square matrix."""
     chosen = as_list(columns)
     if columns is not None and len(chosen) != 2:
         raise source.refuse("columns", columns, "the two columns that hold an edge's ends")
-    table = _open(source, data, chosen, ids)
-    ends = [table.find(column, "columns") for column in chosen] or _end_columns(table)
-    weights = _weight_columns(table, ends, weight)
+    preamble = Preamble()
+    if format_of(source, data) == "text":
+        preamble = read_preamble(data[:16384].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n"))
+        if b"}" in data[:4096] or b"(" in data[:4096]:
+            source, data = _without_python(source, data)
+    asked = [column for column in chosen if isinstance(column, str) and not column.isdecimal()]
+    table = open_table(source, data, [asked, *edge_columns.END_NAMES], several=True)
+    if matrix is None and (chosen or preamble.konect or edge_columns.named_ends(table)):
+        matrix = False
+    if matrix is not False:
+        square = table
+        if source.header is None and matrices.starts_with_labels(table):
+            square = open_table(replace(source, header=True), data, several=True)
+        if matrix or matrices.is_matrix(square):
+            return matrices.table_edges(square, weight is not False, drop_missing)
+        matrices.refuse_oblong(table)
+    if table.width < 2:
+        raise source.error(
+            f"an edge needs two columns, and {quote(table.head[0][0])} is one. "
+            f"Name the delimiter with {source.option('delimiter')}"
+        )
+    if not chosen:
+        table = _with_header_settled(table, data, ids)
+    ends = [table.find(column, "columns") for column in chosen] or edge_columns.end_columns(table)
+    if not chosen:
+        _report_split_names(table)
+    if preamble.konect and weight is None and table.width > 3:
+        weight = 2  # The fourth column is the time.
+    weights = edge_columns.weight_columns(table, ends, weight, may_be_matrix=matrix is None)
+    edges = _edges(table, ends, weights, ids, drop_missing, preamble)
+    if source.header is None and table.names is None:
+        _report_size_row(table, edges.ends)
+    return edges
 
+
+def _edges(
+    table: Table, ends: list[int], weights: list[int], ids: list[str] | None, drop_missing: bool, preamble: Preamble
+) -> Edges:
     # Ids such as 007 and 7 can only be told apart as text.
     padded = ids is not None and any(len(name) > 1 and name[0] in "0+" for name in ids)
     integers = None if padded else table.integers(ends)
@@ -68,20 +90,39 @@ def read_edge_list(
         if nodes.labels is not None:
             codes, used = number_by_appearance(nodes.codes.ravel().tolist())
             nodes = Ends(codes.reshape(-1, 2), [nodes.labels[code] for code in used])
-    return Edges(nodes, None if values is None else values[rows, 0], lambda edge: table.place(int(rows[edge])))
-
-
-def _open(source: Source, data: bytes, chosen: list[Column], ids: list[str] | None) -> Table:
-    if is_text(data) and b"}" in data[:4096]:
-        data, source = _weights_for_attributes(decode(source, data)[0]).encode(), replace(source, encoding="utf-8")
-    asked = [column for column in chosen if isinstance(column, str) and not column.isdecimal()]
-    table = open_table(source, data, [asked, *_END_NAMES], several=True)
-    if table.width < 2:
-        raise source.error(
-            f"an edge needs two columns, and {quote(table.head[0][0])} is one. "
-            f"Name the delimiter with {source.option('delimiter')}"
+    if preamble.sides and nodes.labels is None:
+        left = preamble.sides[0] or int(nodes.codes[:, 0].max())
+        nodes.codes[:, 1] += left
+        table.source.warn(
+            f"the graph is bipartite, and each side counts from 1. Node k of the second column became {left} + k."
         )
-    if source.header is None and not chosen and table.names is None:
+    edges = Edges(nodes, None if values is None else values[rows, 0], lambda edge: table.place(int(rows[edge])))
+    edges.directed, edges.size, edges.from_one = preamble.directed, preamble.size, preamble.konect
+    if (one_way := edge_columns.one_way_rows(table)) is not None:
+        edges.directed, edges.both_ways = bool(one_way[rows].any()), ~one_way[rows]
+    return edges
+
+
+def _without_python(source: Source, data: bytes) -> tuple[Source, bytes]:
+    """NetworkX writes nodes that are tuples as they print, and ends each line with a dictionary of attributes."""
+    text = original = decode(source, data)[0]
+    start = re.sub(r"(?m)^[#%].*", "", _ATTRIBUTES.sub("", text[:4096].rpartition("\n")[0] or text))
+    between = next((mark for mark in "\t;|," if mark in re.sub(_TUPLE, "", start)), " ")
+    tuples = re.compile(rf"(?m)(?:^|(?<=[{between}])){_TUPLE}(?=[{between}]|$)")
+    if '"' not in start and tuples.search(start):
+        text = tuples.sub(r'"\g<0>"', text)
+    if _ATTRIBUTES.search(text, 0, 8192):
+        if between == " " and (row := re.search(r'(?m)^(?![#%])(?:[^\s"{]+ +){3,}\{.*\}$', text)):
+            line = text.count("\n", 0, row.start()) + 1
+            raise source.error(f"{quote(row[0])} has more than two words for its two nodes. {_BLANKS_IN_NAMES}", line)
+        weighted = "'weight':" in text
+        text = _ATTRIBUTES.sub(lambda found: w[1] if (w := _WEIGHT.search(found[0])) else "1" * weighted, text)
+    return (source, data) if text == original else (replace(source, encoding="utf-8"), text.encode())
+
+
+def _with_header_settled(table: Table, data: bytes, ids: list[str] | None) -> Table:
+    source = table.source
+    if source.header is None and table.names is None:
         first, below = table.head[0][:2], {cell for row in table.head[1:] for cell in row[:2]}
         numbers = any(map(is_number, table.head[0]))
         if ids is None and len(table.head) > 2 and not numbers and below.isdisjoint(first):
@@ -90,7 +131,7 @@ def _open(source: Source, data: bytes, chosen: list[Column], ids: list[str] | No
                 f"{source.option('header', True)}; {source.option('header', False)} confirms the edge.",
                 table.place(0),
             )
-    elif source.header is None and not chosen and table.names:
+    elif source.header is None and table.names:
         # "ann,bob" above "ann,7" looks like a header, until its names turn up as nodes.
         nodes = {cell for row in table.head for cell in row[:2]}.union(ids or ())
         if not nodes.isdisjoint(table.names[:2]) and "" not in table.names[:2]:
@@ -98,53 +139,32 @@ def _open(source: Source, data: bytes, chosen: list[Column], ids: list[str] | No
     return table
 
 
-def _weights_for_attributes(text: str) -> str:
-    """NetworkX ends each line with a dictionary. Only its weight matters."""
-    if "'weight':" not in text:
-        return _ATTRIBUTES.sub("", text)
-    return _ATTRIBUTES.sub(lambda found: weight[1] if (weight := _WEIGHT.search(found[0])) else "1", text)
+def _report_split_names(table: Table) -> None:
+    """Between blanks, a third word may be the rest of a name."""
+    if table.delimiter != " " or table.names is not None or table.width < 3:
+        return
+    for k, row in enumerate(table.head):
+        if not is_number(row[0]) and (row[2][:1].isalpha() or (is_number(row[1]) and row[0] == row[2])):
+            table.source.warn(
+                f"{quote(' '.join(row))} was read as an edge between {quote(row[0])} and {quote(row[1])}. "
+                f"{_BLANKS_IN_NAMES} If the first two words are the nodes, say so with "
+                f"{table.source.option('columns', [0, 1])}.",
+                table.place(k),
+            )
+            return
 
 
-def _end_columns(table: Table) -> list[int]:
-    names = [fold(name) for name in table.names or []]
-    for pair in _END_NAMES:
-        if set(pair) <= set(names):
-            return [names.index(name) for name in pair]
-    unused = unused_columns(table)
-    rest = [k for k in range(table.width) if k not in unused]
-    if len(rest) < 2 or any(fold(table.name(k)) in (*_WEIGHT_NAMES, "id") for k in rest[:2]):
-        raise table.source.error(
-            f"name the two ends of an edge with {table.source.option('columns')} {table.listing()}"
-        )
-    return rest[:2]
-
-
-def _weight_columns(table: Table, ends: list[int], weight: Column | bool | None) -> list[int]:
-    """The column of weights in a list, which is empty if there is none."""
-    if weight is False:
-        return []
-    if weight is not None and weight is not True:
-        return [table.find(weight, "weight")]
-    taken = {*ends, *unused_columns(table)}
-    rest = [k for k in range(table.width) if k not in taken]
-    named = [k for k in rest if fold(table.name(k)) in _WEIGHT_NAMES]
-    numeric = [k for k in rest if any(is_number(row[k]) for row in table.head)]
-    if len(named) == 1:
-        return named
-    if not numeric and weight is None:
-        return []
-    # A comment of three words need not be a header.
-    unnamed = [
-        k for k in rest if table.name(k).isdecimal() or (table.names_in_comment and "time" not in fold(table.name(k)))
-    ]
-    if len(rest) == 1 and (weight or unnamed):
-        return rest
-    source = table.source
-    raise source.error(
-        f"it is not clear whether an edge has a weight, or in which column. {table.listing()} "
-        f"Give {source.option('weight')} with the column, or {source.option('weight', False)}. "
-        "An adjacency matrix is not an edge list: save it as Matrix Market."
-    )
+def _report_size_row(table: Table, ends: Ends) -> None:
+    """Some lists start with their numbers of nodes and of edges."""
+    if ends.labels is None and len(ends.codes) > 3:
+        n, edges = ends.codes[0].tolist()
+        if edges == len(ends.codes) - 1 and n - ends.codes[1:].max() in (0, 1):
+            source = table.source
+            source.warn(
+                f"'{n} {edges}' was read as an edge. If it counts the nodes and the edges, give "
+                f"{source.option('header', True)}; {source.option('header', False)} confirms the edge.",
+                table.place(0),
+            )
 
 
 def _missing_ends(nodes: Ends, ids: list[str] | None) -> np.ndarray:

@@ -31,6 +31,9 @@ def find_header(source: Source, rows: list[Row], wanted: Sequence[Sequence[str]]
                 return True, index
         raise source.error(f"{source.option('header', source.header)} names a line that holds no header.")
 
+    for index, (_, cells) in enumerate(rows[:5]):
+        if len(cells) == usual_width(rows) and rows_below_header(cells, rows[index + 1 :]):
+            return True, index
     width = usual_width(rows)
     numeric = {k for _, cells in rows[1:] or rows if len(cells) == width for k in range(width) if is_number(cells[k])}
     data = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells, numeric, width)), len(rows))
@@ -52,6 +55,15 @@ def find_header(source: Source, rows: list[Row], wanted: Sequence[Sequence[str]]
     if source.header or _has_numbers_for_names(source, rows[data:], numeric):
         return True, data
     return False, _skip_titles(source, rows, data, numeric, width)
+
+
+def rows_below_header(names: list[str], rows: list[Row]) -> int:
+    """Qualtrics puts the questions' wording below the names, and in a text file a row of import ids too."""
+    for k, (_, cells) in enumerate(rows[:2]):
+        if any(cell.startswith(('{"ImportId":', "{'ImportId':")) for cell in cells):
+            return k + 1
+    pairs = zip(names, rows[0][1] if rows else (), strict=False)
+    return int(any(fold(name) == fold(cell) in ("startdate", "responseid") for name, cell in pairs))
 
 
 def _is_data(cells: list[str], numeric: set[int], width: int) -> bool:

@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from torchsdn.readers.numerals import is_number
+from torchsdn.readers.edges import Edges, Ends
 from torchsdn.readers.source import Source, count, quote
 
 _WHOLE = re.compile(r"[+-]?\d{1,18}([.,]0{0,2}|\.0{4,})?")
@@ -15,15 +15,14 @@ _GROUPED = re.compile(r"[1-9]\d{0,2}([,'\s]\d{3}){1,5}")
 _EXPONENT = re.compile(r"\d(\.\d+)?[eE]\+\d\d")
 
 
-@dataclass
-class Ends:
-    """The two ends of each edge, shape (edges, 2): integers as the file has them, or positions in `labels`."""
+class Match(NamedTuple):
+    """Each end's agent, or -1. `rule` says how they were found, and `remedy` is a better way, if one is evident."""
 
-    codes: np.ndarray
-    labels: list[str] | None = None
-
-    def label(self, code: int) -> str:
-        return str(code) if self.labels is None else self.labels[code]
+    agents: np.ndarray
+    n: int | None
+    nodes: list[str] | None
+    rule: str
+    remedy: str = ""
 
 
 def whole_number(label: str) -> int | None:
@@ -35,6 +34,12 @@ def whole_number(label: str) -> int | None:
     if _EXPONENT.fullmatch(label) and float(label).is_integer() and float(label) < 2**53:
         return int(float(label))
     return None
+
+
+def agent_order(names: list[str]) -> list[int]:
+    """The positions of a file's nodes in the order of the agents: by number if each has its own, or else as listed."""
+    numbers = [number for number in map(whole_number, names) if number is not None]
+    return sorted(range(len(names)), key=numbers.__getitem__ if len(set(numbers)) == len(names) else None)
 
 
 def clean_ids(source: Source, ids: Sequence[object], n: int | None) -> list[str]:
@@ -52,7 +57,19 @@ def clean_ids(source: Source, ids: Sequence[object], n: int | None) -> list[str]
     return names
 
 
-def agents_by_id(ends: Ends, ids: list[str]) -> np.ndarray:
+def agents_by_id(source: Source, ends: Ends, ids: list[str]) -> Match:
+    agents = _agents_by_id(ends, ids)
+    rule = f"Nodes must match the agents' ids, such as {', '.join(map(quote, ids[:2]))}."
+    if (agents < 0).any():
+        numbers = {whole_number(ends.label(code)) for code in np.unique(ends.codes).tolist()}
+        for first in (0, 1):
+            if {first, len(ids) - 1 + first} <= numbers <= set(range(first, len(ids) + first)):
+                rows = source.option("numbering", f"from_{first}")
+                return Match(agents, len(ids), ids, rule, f"These look like row numbers from {first}: give {rows}.")
+    return Match(agents, len(ids), ids, rule)
+
+
+def _agents_by_id(ends: Ends, ids: list[str]) -> np.ndarray:
     """Each end's agent, or -1. A node matches the same text, or else the one id that is the same whole number."""
     by_number: dict[int | None, int] = {}
     for agent, name in enumerate(ids):
@@ -72,37 +89,9 @@ def agents_by_id(ends: Ends, ids: list[str]) -> np.ndarray:
     return np.array(found, dtype=np.int64)[positions].reshape(-1, 2)
 
 
-def agents_by_row(source: Source, ends: Ends, n: int | None) -> tuple[np.ndarray, list[str] | None]:
-    """Each end's agent, or -1, where there are no ids. Nodes that are names become the agents, and are returned."""
-    agents = ends.codes
-    if ends.labels is not None:
-        words = [name for name in ends.labels if not is_number(name)]
-        if len(words) > len(ends.labels) / 2 or (words and n is None):
-            return agents, _names_as_agents(source, ends.labels, words, n)
-        numbers = map(whole_number, ends.labels)
-        agents = np.array([-1 if number is None else number for number in numbers], dtype=np.int64)[agents]
-    return np.where(agents < (n or 2**31), agents, -1), None
-
-
-def _names_as_agents(source: Source, names: list[str], words: list[str], n: int | None) -> list[str]:
-    give_ids = f"Give the agents' ids with {'init.id=...' if source.prefix else 'ids=...'}"
-    if len(words) <= len(names) / 2:
-        source.warn(f"most nodes are numbers, but {quote(words[0])} is not, so all were read as names.")
-    if n is not None and n != len(names):
-        raise source.error(
-            f"the file names {count(len(names), 'node')}, such as {quote(words[0])}, but n is {n}. "
-            f"{give_ids}, or make n={len(names)}."
-        )
-    if n is not None:
-        source.warn(f"the nodes are names, and became agents 0, 1, ... in the order that they appear. {give_ids}")
-    return names
-
-
-def known_edges(
-    source: Source, ends: Ends, agents: np.ndarray, rule: str, drop: bool, place: Callable[[int], str | None]
-) -> np.ndarray:
-    """Which edges join two agents. The others are an error that states the `rule`, or are reported."""
-    unknown = agents < 0
+def known_edges(source: Source, edges: Edges, match: Match, drop: bool) -> np.ndarray:
+    """Which edges join two agents. The others are an error that states the match's rule, or are reported."""
+    ends, unknown = edges.ends, match.agents < 0
     keep = ~(unknown[:, 0] | unknown[:, 1])
     if keep.all():
         return keep
@@ -110,11 +99,11 @@ def known_edges(
     shown = ", ".join(quote(ends.label(code)) for code in codes[:5])
     shown = f"node {shown}" if len(codes) == 1 else f"nodes {shown}"
     shown += f" and {len(codes) - 5} more" if len(codes) > 5 else ""
-    edges = count(int((~keep).sum()), "edge")
+    lost = count(int((~keep).sum()), "edge")
     if drop and keep.any():
-        source.warn(f"dropped {edges} of the {shown}, with no agent.")
+        source.warn(f"dropped {lost} of the {shown}, with no agent. {match.remedy}".strip())
         return keep
-    remedy = f"Give {source.option('drop_unknown', True)} to drop {edges}." if keep.any() else "No edge matches."
-    if unknown[0].all() and not unknown[1:].any():
+    remedy = f"Give {source.option('drop_unknown', True)} to drop {lost}." if keep.any() else "No edge matches."
+    if unknown[0].all() and not unknown[1:].any() and not edges.listed:
         remedy += f" If that line is a header, give {source.option('header', True)}."
-    raise source.error(f"there is no agent for the {shown}. {rule} {remedy}", place(row))
+    raise source.error(f"there is no agent for the {shown}. {match.rule} {match.remedy or remedy}", edges.place(row))

@@ -4,7 +4,10 @@ import codecs
 import importlib
 import inspect
 import os
+import re
+import shlex
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
@@ -49,16 +52,37 @@ class Source:
         except LookupError:
             raise self.refuse("encoding", self.encoding, "the name of an encoding, such as utf-8 or cp1252") from None
 
+    def spelled(self, name: str) -> str:
+        """An option's name in Python, as a Hydra key, or as a flag."""
+        return self.prefix + (name.replace("_", "-") if self.prefix == "--" else name)
+
     def option(self, name: str, value: object = ...) -> str:
-        """The option as the user would type it, in Python or on the command line."""
+        """The option as the user would type it, in Python or in a shell."""
         if value is ...:
-            return f"{self.prefix}{name}=..."
-        if self.prefix and (isinstance(value, bool) or str(value).isalnum()):
-            return f"{self.prefix}{name}={str(value).lower() if isinstance(value, bool) else value}"
-        return f"{self.prefix}{name}={value!r}"
+            return f"{self.spelled(name)}=..."
+        if not self.prefix:
+            return f"{name}={value!r}"
+        if self.prefix != "--":
+            text = f"{self.spelled(name)}={_for_hydra(value)}"
+        elif name.startswith("drop_"):
+            text = self.spelled(name)
+        else:
+            items = value if isinstance(value, list) else [str(value).lower() if isinstance(value, bool) else value]
+            text = f"{self.spelled(name)}={','.join(map(str, items))}"
+        return shlex.quote(text)
+
+    def options(self, **values: object) -> str:
+        return (" " if self.prefix else ", ").join(self.option(name, value) for name, value in values.items())
 
     def refuse(self, name: str, value: object, right: str) -> ValueError:
-        return ValueError(f"{self.prefix}{name} must be {right}, not {value!r}.")
+        return ValueError(f"{self.spelled(name)} must be {right}, not {value!r}.")
+
+    def parsed(self, kind: str, parser: Callable[[], Any]) -> Any:
+        """What a library's parser gives. Each raises many kinds of error on a damaged file."""
+        try:
+            return parser()
+        except Exception as error:
+            raise self.error(f"this is not valid {kind}: {error}") from None
 
     def error(self, message: str, line: int | str | None = None) -> ValueError:
         return ValueError(f"{self._place(line)}: {message}")
@@ -79,6 +103,16 @@ class Source:
         if line is None:
             return str(self.path)
         return f"{self.path}, {line if isinstance(line, str) else f'line {line}'}"
+
+
+def _for_hydra(value: object) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_for_hydra, value))}]"
+    if not isinstance(value, str):
+        return str(value).lower()
+    if re.fullmatch(r"(?!(true|false|null|nan|inf)$)[a-z]\w*", value, re.IGNORECASE | re.ASCII):
+        return value
+    return '"' + value.replace('"', '\\"').replace("${", "\\${") + '"'
 
 
 def quote(value: object) -> str:

@@ -2,6 +2,7 @@
 
 import difflib
 import itertools
+import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -18,6 +19,12 @@ from torchsdn.readers.source import Source, count, quote
 Column = str | int
 
 
+def as_list(columns: Column | Iterable[Column] | None) -> list[Column]:
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+
+
 def number_by_appearance(items: Iterable[Any]) -> tuple[np.ndarray, list[Any]]:
     """Each item's position among the distinct items, and those."""
     known: defaultdict[Any, int] = defaultdict(itertools.count().__next__)
@@ -31,8 +38,11 @@ class Table(ABC):
     names: list[str] | None
     width: int
     head: list[list[str]]
+    delimiter: str | None = None
     guessed_encoding = False
     names_in_comment = False
+    #: The header has names that the user gave, which another header would lose.
+    header_was_asked_for = False
 
     @abstractmethod
     def texts(self, columns: list[int]) -> list[list[str]]:
@@ -55,6 +65,14 @@ class Table(ABC):
 
     def label(self, column: int) -> str:
         return quote(self.names[column]) if self.names and self.names[column] else str(column)
+
+    def key(self, column: int) -> Column:
+        """What a user can give to choose this column."""
+        name = self.name(column)
+        return name if (self.names or []).count(name) == 1 and not re.search(r"^\d+$|,", name) else column
+
+    def first_cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.head]
 
     def listing(self) -> str:
         if self.names is None:
@@ -87,7 +105,13 @@ class Table(ABC):
             hint += f" If the first row is a header, give {self.source.option('header', True)}."
         if self.guessed_encoding:
             hint += f" The file was read as cp1252; {self.source.option('encoding')} names another code page."
-        raise self.source.error(f"{self.source.prefix}{option}: there is no column {column!r}.{hint} {self.listing()}")
+        raise self.source.error(f"{self.source.spelled(option)}: there is no column {column!r}.{hint} {self.listing()}")
+
+    def find_one(self, column: Column | None, option: str) -> list[int]:
+        """Like `find`, in a list that is empty if no column was given."""
+        if len(as_list(column)) > 1:
+            raise self.source.refuse(option, column, "one column")
+        return [self.find(each, option) for each in as_list(column)]
 
     def labels(self, column: int) -> list[str]:
         """A column of ids."""
@@ -132,14 +156,28 @@ class Table(ABC):
         column = columns[int(missing[row].argmax())]
         cell = self.texts([column])[0][row]
         problem = f"holds {quote(cell)}, which is not a finite number" if cell else "is empty"
+        remedy = self._remedy(bad, row, cell)
+        raise self.source.error(f"column {self.label(column)} {problem}. {remedy}", self.place(row))
+
+    def _remedy(self, bad: np.ndarray, row: int, cell: str) -> str:
+        source, total = self.source, int(bad.sum())
+        cells = [column[row] for column in self.texts(list(range(self.width)))]
+        if self.delimiter and not any(cells[1:]) and len(re.split(r"\s*[,;|\t]\s*| +", cells[0])) == self.width > 1:
+            return (
+                f"The row {quote(cells[0])} has another delimiter than the rest. Put {self.delimiter!r} in its place."
+            )
+        remedy = f"Correct it, or give {source.option('drop_missing', True)} to drop {count(total, 'such row')}."
         if total == len(bad):
             remedy = f"No row is complete. {self.listing()}"
-        else:
-            remedy = (
-                f"Correct it, or give {self.source.option('drop_missing', True)} to drop {count(total, 'such row')}."
-            )
+            if re.search(r"\d", cell) and not is_number(cell):
+                remedy = "Write the numbers alone, without a unit or any other sign."
         if is_number(cell):
-            remedy += f" If its decimal mark is the right one, name that with {self.source.option('decimal')}"
-        elif not is_missing(cell) and bad[:row].all() and row < 30 and self.place(row).startswith("line"):
-            remedy += f" If that line is the header, give {self.source.option('header', int(self.place(row)[5:]))}."
-        raise self.source.error(f"column {self.label(column)} {problem}. {remedy}", self.place(row))
+            return f"{remedy} If its decimal mark is the right one, name that with {source.option('decimal')}"
+        # Only a line of names directly above the numbers can be a header.
+        above_numbers = row == 0 and total < len(bad) and not bad[1] and self.delimiter is not None
+        if above_numbers and not is_missing(cell) and not any(map(is_number, cells)):
+            if self.header_was_asked_for:
+                remedy += " That also leaves out a second header, if this line is one."
+            else:
+                remedy += f" If that line is the header, give {source.option('header', int(self.place(row)[5:]))}."
+        return remedy

@@ -10,7 +10,7 @@ import numpy as np
 from torchsdn.readers import numerals
 from torchsdn.readers.bulk import Bulk
 from torchsdn.readers.dialect import Dialect, Row, declared_delimiter, detect_delimiter, usual_width
-from torchsdn.readers.header import find_header
+from torchsdn.readers.header import find_header, fold, rows_below_header
 from torchsdn.readers.source import Source, count, quote
 from torchsdn.readers.tables import Table
 
@@ -34,6 +34,9 @@ class TextTable(Table):
             raise source.error(f"the file holds no rows.{hint}")
         named, index = find_header(source, rows, wanted, self.dialect.delimiter in " \t")
         self.names, data = (rows[index][1] if named else None), rows[index + named :]
+        if self.names is not None:
+            data = data[rows_below_header(self.names, data) :]
+            self.header_was_asked_for = any(fold(name) in map(fold, self.names) for entry in wanted for name in entry)
         if not data:
             list(self.dialect.rows(lines))
             raise source.error("there are no rows below the header.", rows[index][0])
@@ -43,6 +46,9 @@ class TextTable(Table):
         comments = [row for row in comments if row[0] < self._first]
         self._fit_names(data, comments)
         self.head = [(cells + [""] * self.width)[: self.width] for _, cells in data]
+        self.delimiter = self.dialect.delimiter
+        if self.delimiter == "\t" and source.delimiter is None and " " in self._body:
+            self._mend_blanks()
         self._bulk = Bulk(self.dialect, self._body, self._first, self.width)
         self._lines, self._walked = self._bulk.lines, False
         self._report_rows_among(comments + self._bulk.comments)
@@ -74,6 +80,20 @@ class TextTable(Table):
             self.names = ["", *self.names] if counted or not any(map(numerals.is_number, firsts)) else None
         else:
             self.width = len(self.names)
+
+    def _mend_blanks(self) -> None:
+        """Where no cell holds a blank, a row with too few tabs has blanks in their place."""
+        if any(" " in cell for row in self.head if row[-1] for cell in row):
+            return
+
+        def mended(line: str) -> str:
+            cells = line.split()
+            short = line.strip().count("\t") < self.width - 1 and line.count("\t") < self.width
+            return "\t".join(cells) if short and len(cells) == self.width and line[0] not in '#%"' else line
+
+        self._body = re.sub(r"(?m)^[^ \n]* .*", lambda found: mended(found[0]), self._body)
+        rows = [row if row[-1] else mended("\t".join(row).rstrip("\t") or "\t").split("\t") for row in self.head]
+        self.head = [(cells + [""] * self.width)[: self.width] for cells in rows]
 
     def _body_lines(self) -> Iterator[str]:
         start = 0

@@ -1,5 +1,6 @@
 """``torchsdn fit DIR``."""
 
+import argparse
 import warnings
 import zipfile
 import zlib
@@ -16,11 +17,20 @@ from torchsdn.analysis.fit.result import FitResult
 from torchsdn.cli import folders, overrides
 from torchsdn.cli.build import build, scene_of
 from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
+from torchsdn.cli.scene import Scene
+from torchsdn.cli.settings import Settings
+from torchsdn.cli.targets import call
 from torchsdn.engines.problem import as_runs
 from torchsdn.io.gather import save_rows
 from torchsdn.io.trajectory import FORMAT
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.readers.states import read_states
+from torchsdn.readers.panels import read_panel
+from torchsdn.readers.tables import Column
+
+_TABLE_OPTIONS = [
+    *("columns", "id", "time", "levels", "drop_missing"),
+    *("encoding", "delimiter", "decimal", "header", "sheet", "comment"),
+]
 
 
 def main(argv: list[str]) -> int:
@@ -29,8 +39,8 @@ def main(argv: list[str]) -> int:
         "Estimate a model's parameters from observed states. A run's folder brings its own settings.",
         "waves.csv model=smooth_hk --learn eps,beta",
     )
-    parser.add_argument("data", type=Path, help="a run's folder, its trajectory.npz, or a table of agents by steps")
-    parser.add_argument("--columns", help="the table's columns in order of time, with commas between")
+    parser.add_argument("data", type=Path, help="a run's folder, its trajectory.npz, or a table of observations")
+    _add_table_flags(parser)
     parser.add_argument("--learn", help="the unknown settings of the model's parts (default: the measurement's)")
     parser.add_argument("--per-agent", action="store_true", help="fit a bound for each agent")
     parser.add_argument("--held-out", type=float, default=0.25, help="the share of the steps to test on")
@@ -40,14 +50,14 @@ def main(argv: list[str]) -> int:
     path = path / "trajectory.npz" if path.is_dir() else path
     if out and (out.exists() or not out.parent.is_dir()):
         raise ValueError(f"--out must be a new file in a folder that exists, got {out}")
-    states, state_steps = _read(path, flags.columns)
+    states, state_steps, ids = _read(path, flags)
     with composing(rest) as composer:
         earlier = folders.read_hydra(path.parent, "overrides") if path.name == "trajectory.npz" else None
         typed = composer.typed()
         kept = [line for line in earlier or () if not _replaced(overrides.parse(line).key_or_group, typed)]
         sizes = dict(zip(("runs", "n", "d"), as_runs(states[0]).shape, strict=True))
         settings = settings_with(composer.compose(kept + composer.lines), sizes)
-        model, optimizer, variants, *_ = build(settings, {**scene_of(settings).state_dict(), "x0": states[0]})
+        model, optimizer, variants, *_ = build(settings, _inputs(settings, states[0], ids))
         if any(type(variant).__name__ != "Noise" for variant in variants):
             warnings.warn("the fit takes every agent to move at every step, and these do not", stacklevel=1)
         _make_unknown(model, flags.learn, flags.per_agent)
@@ -63,19 +73,58 @@ def _replaced(key: str, typed: dict[str, Any]) -> bool:
     return key in typed or key.partition(".")[0] in typed
 
 
-def _read(path: Path, columns: str | None) -> tuple[Tensor, Any]:
-    if path.suffix != ".npz":
-        names = columns and [int(name) if name.isdecimal() else name for name in columns.split(",")]
-        table = read_states(path, names or None)
-        if table.ndim == 1:
-            raise ValueError(f"{path} has one column of states, but a fit needs one for each of two or more steps")
-        return table.T, None
+def _inputs(settings: Settings, x0: Tensor, ids: list[str] | None) -> dict[str, Any]:
+    """The first observation as the start, and the graph matched to the observed agents."""
+    if ids is None and "path" in settings["init"]:
+        return {**scene_of(settings).state_dict(), "x0": x0}
+    scene = Scene(settings["seed"], settings["runs"], settings["n"], settings["d"], x0, ids, ids_option="--id")
+    scene.graph = call(settings["graph"], "graph", scene)
+    return scene.state_dict()
+
+
+def _add_table_flags(parser: argparse.ArgumentParser) -> None:
+    table = parser.add_argument_group("a table", "It has a column for each step, or a row for each agent and step.")
+    table.add_argument("--columns", type=_columns, help="the states' columns in order of time, with commas between")
+    table.add_argument("--id", type=_column, help="the column of the agents' ids")
+    table.add_argument("--time", type=_column, help="the column that says which step a row belongs to")
+    table.add_argument("--levels", type=lambda text: text.split(","), help="answers in words, from lowest to highest")
+    table.add_argument("--drop-missing", action="store_true", help="leave out the agents that lack an observation")
+    table.add_argument("--header", type=_header, help="true, false, or the header's line")
+    table.add_argument("--sheet", type=_column, help="a workbook's sheet, or an archive's array")
+    for name in ("encoding", "delimiter", "decimal", "comment"):
+        table.add_argument(f"--{name}", help=f"as init.{name}")
+
+
+def _column(text: str) -> Column:
+    return int(text) if text.isdecimal() else text
+
+
+def _columns(text: str) -> list[Column] | None:
+    return list(map(_column, text.split(","))) if text else None
+
+
+def _header(text: str) -> Column:
+    return {"true": True, "false": False}.get(text.lower(), _column(text))
+
+
+def _read(path: Path, flags: argparse.Namespace) -> tuple[Tensor, Any, list[str] | None]:
+    """The states, their steps if the file has them, and the agents' ids."""
+    if path.suffix == ".npz" and flags.sheet is None:
+        return *_read_trajectory(path), None
+    panel = read_panel(path, option_prefix="--", **{name: getattr(flags, name) for name in _TABLE_OPTIONS})
+    return panel.states, None, panel.ids
+
+
+def _read_trajectory(path: Path) -> tuple[Tensor, Any]:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             version = int(archive.get("format", FORMAT))
             states, state_steps = archive["states"], archive.get("state_steps")
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error):
-        raise ValueError(f"{path} is damaged, or is not a NumPy archive with an array named states") from None
+        raise ValueError(
+            f"{path} is damaged, or is not a NumPy archive with an array named states. "
+            "--sheet=... names another array, with a row for each agent and a column for each step"
+        ) from None
     if version > FORMAT:
         raise ValueError(f"{path} has format {version}, but this torchsdn reads up to {FORMAT}; upgrade torchsdn")
     if not 2 <= states.ndim <= 4 or len(states) < 2:

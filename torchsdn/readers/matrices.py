@@ -1,0 +1,143 @@
+"""A graph that comes as its matrix: a sparse one, or a square table."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from torchsdn.readers.column_names import index_columns, unused_columns
+from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.numerals import is_integer, is_missing, is_number
+from torchsdn.readers.source import Source, count, quote
+from torchsdn.readers.tables import Table
+
+# A table's head has about 200 rows, so a longer one shows nothing of its length.
+_SURELY_IN_HEAD = 150
+_MADE_UP_NAME = re.compile(r"(V|X|Var|Column)?\d+")
+
+
+def sparse_edges(source: Source, matrix: Any, weighted: bool) -> Edges:
+    if matrix.shape[0] != matrix.shape[1] or matrix.dtype.kind == "c":
+        raise source.error(f"a graph's matrix is square and real, and this one is {matrix.shape} of {matrix.dtype}.")
+    entries = matrix.tocoo().astype(np.float64)
+    entries.sum_duplicates()
+    entries.eliminate_zeros()
+    return _edges(entries.row, entries.col, entries.data, matrix.shape[0], None, weighted)
+
+
+def _edges(i: np.ndarray, j: np.ndarray, values: np.ndarray, n: int, names: list[str] | None, weighted: bool) -> Edges:
+    """From the entries that are not zero, row by row. A symmetric matrix is an undirected graph."""
+    values = values if weighted else np.ones(len(values))
+    mirror = np.lexsort((i, j))
+    symmetric = all(map(np.array_equal, (i, j, values), (j[mirror], i[mirror], values[mirror])))
+    kept = (i <= j) | (not symmetric)
+    ends = Ends(np.column_stack([i, j]).astype(np.int64)[kept], names)
+
+    def place(edge: int) -> str:
+        return "row {}, column {}".format(*(quote(ends.label(end)) for end in ends.codes[edge].tolist()))
+
+    listed = names is not None
+    return Edges(ends, values[kept], place, listed, size=n, directed=not symmetric, format="a matrix", matrix=True)
+
+
+def starts_with_labels(table: Table) -> bool:
+    """Whether a first row of numbers names a matrix's columns, as in ",1,2,3"."""
+    first, rows = table.head[0], table.head[1:]
+    if table.names is not None or not _may_be_square(table):
+        return False
+    if first[0] == "" and len(rows) > 1:
+        return all(row[0] in first[1:] for row in rows)
+    counts = any(first == [str(k + start) for k in range(table.width)] for start in (0, 1))
+    return counts and table.width > 3 and len(table.texts([0])[0]) == table.width + 1
+
+
+def _may_be_square(table: Table) -> bool:
+    return len(table.head) <= table.width + 1 or table.width > _SURELY_IN_HEAD
+
+
+def _layout(table: Table) -> tuple[list[str] | None, list[int]] | None:
+    """A square table's row labels, if any, and its columns of entries."""
+    if not _may_be_square(table):
+        return None
+    unused = set(unused_columns(table)).difference(index_columns(table))
+    columns = [k for k in range(table.width) if k not in unused]
+    firsts = table.texts([0])[0] if table.width > _SURELY_IN_HEAD else table.first_cells(0)
+    labelled = len(columns) == len(firsts) + 1 and len(set(firsts)) == len(firsts)
+    if labelled and any(map(is_number, firsts)) and not (index_columns(table) or set(firsts) <= set(table.names or ())):
+        return None
+    columns = columns[labelled:]
+    numeric = all(is_number(row[k]) or is_missing(row[k]) for row in table.head for k in columns)
+    if len(columns) != len(firsts) or not numeric:
+        return None
+    return (table.labels(0) if labelled else None), columns
+
+
+def is_square(table: Table) -> bool:
+    return table.width > 3 and _layout(table) is not None
+
+
+def is_matrix(table: Table) -> bool:
+    """Whether a table is square, and makes no sense as a list of edges."""
+    if (layout := _layout(table)) is None or len(layout[1]) < 2:
+        return False
+    labels, columns = layout
+    if labels and set(labels) == {table.name(k) for k in columns} and (len(labels) > 2 or not is_number(labels[0])):
+        return True
+    values = np.nan_to_num(table.numbers(columns))
+    ends = values[:, :2]
+    if (ends[:, 0] % 1 != 0).any() or (len(values) > 2 and (np.abs(ends) <= 1).all()):
+        return True
+    return len(values) > 2 and np.array_equal(values, values.T) and not values.diagonal().any()
+
+
+def refuse_oblong(table: Table) -> None:
+    """A matrix of people by events has no two columns that are an edge's ends."""
+    start = int(bool(index_columns(table)) or not is_number(table.head[0][0]))
+    cells = {cell for row in table.head for cell in row[start : start + 2]}
+    numeric = all(is_number(cell) or is_missing(cell) for row in table.head for cell in row[start:])
+    if table.width - start > 2 and len(table.head) > 2 and numeric and cells <= {"0", "1", "0.0", "1.0", ""}:
+        raise _not_square(table, table.width - start)
+
+
+def _not_square(table: Table, width: int) -> ValueError:
+    return table.source.error(
+        f"as a matrix, this table has {count(len(table.texts([0])[0]), 'row')} and {count(width, 'column')}. "
+        "A graph's matrix is square, with a number for each pair of nodes. Save the graph as a list of edges."
+    )
+
+
+def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
+    source = table.source
+    if (layout := _layout(table)) is None:
+        raise _not_square(table, table.width - len(index_columns(table)))
+    labels, columns = layout
+    heads = [table.name(k) for k in columns]
+    made_up = all(map(_MADE_UP_NAME.fullmatch, heads))
+    if labels is None:
+        labels = None if made_up and not (table.names and all(map(is_integer, heads))) else heads
+    elif set(labels) == set(heads):
+        columns = [column for _, column in sorted(zip(map(labels.index, heads), columns, strict=True))]
+    elif not made_up and list(map(_letters, labels)) != list(map(_letters, heads)):
+        row, head = next((a, b) for a, b in zip(labels, heads, strict=True) if _letters(a) != _letters(b))
+        raise source.error(
+            f"the row {quote(row)} stands where the columns have {quote(head)}. "
+            "In a graph's matrix, the rows and the columns name the same nodes."
+        )
+    values = table.numbers(columns)
+    if (missing := np.argwhere(~np.isfinite(values))).size:
+        cells, (k, column) = count(len(missing), "cell"), missing[0].tolist()
+        if not drop_missing:
+            raise source.error(
+                f"the matrix has no number in column {table.label(columns[column])}. "
+                f"Give {source.option('drop_missing', True)} to take {cells} like that for no edge.",
+                table.place(k),
+            )
+        source.warn(f"took {cells} without a number for no edge.", table.place(k))
+        values[~np.isfinite(values)] = 0
+    i, j = np.nonzero(values)
+    return _edges(i, j, values[i, j], len(values), labels, weighted)
+
+
+def _letters(name: str) -> str:
+    """R writes the column of "Ann Lee" as Ann.Lee, and that of 7 as X7."""
+    return re.sub(r"^X(?=\d)|\W", "", name)

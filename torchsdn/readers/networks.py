@@ -1,0 +1,160 @@
+"""The formats that list their nodes, which NetworkX parses: their edges, and their nodes as a table."""
+
+import io
+import json
+import re
+import unicodedata
+from collections.abc import Callable
+from types import ModuleType
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from torchsdn.readers.arrays import ArrayTable
+from torchsdn.readers.decoding import decode
+from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.nodes import agent_order
+from torchsdn.readers.numerals import parse
+from torchsdn.readers.pajek import parse_pajek
+from torchsdn.readers.source import Source, quote
+
+_GEXF = "{http://www.gexf.net/1.2draft}"
+
+
+def parse_network(source: Source, data: bytes, kind: str) -> Any:
+    """The file as a NetworkX graph."""
+    networkx = source.require("networkx")
+    if kind == "GraphML":
+        return source.parsed(kind, lambda: networkx.read_graphml(io.BytesIO(data)))
+    if kind == "GEXF":
+        return source.parsed(kind, lambda: _gexf(networkx, data))
+    parsers = {"GML": _gml, "Pajek": parse_pajek, "node-link JSON": _node_link, "adjacency list": _adjacency_list}
+    text = decode(source, data)[0]
+    return source.parsed(kind, lambda: parsers[kind](networkx, text))
+
+
+def _gml(networkx: ModuleType, text: str) -> Any:
+    # NetworkX refuses a repeated edge unless the file announces it.
+    if not re.search(r"\bmultigraph\s+\d", text):
+        text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+    return networkx.parse_gml(text, label=None)
+
+
+def _gexf(networkx: ModuleType, data: bytes) -> Any:
+    """NetworkX knows only some versions' namespaces, and refuses an edge whose type is not the graph's."""
+    root = ElementTree.fromstring(data)
+    for element in root.iter():
+        if "viz}" not in element.tag:
+            element.tag = _GEXF + element.tag.rpartition("}")[2]
+    for graph in root.iter(f"{_GEXF}graph"):
+        edges = list(graph.iter(f"{_GEXF}edge"))
+        one_way = [edge.get("type", graph.get("defaultedgetype")) == "directed" for edge in edges]
+        graph.set("defaultedgetype", "directed" if any(one_way) else "undirected")
+        both_ways = "mutual" if any(one_way) else "undirected"
+        for edge, directed in zip(edges, one_way, strict=True):
+            edge.set("type", "directed" if directed else both_ways)
+    return networkx.read_gexf(io.BytesIO(ElementTree.tostring(root)))
+
+
+def _node_link(networkx: ModuleType, text: str) -> Any:
+    found = json.loads(text)
+    links = found.get("links", found.get("edges"))
+    # The key that NetworkX looks for depends on its version.
+    graph = networkx.node_link_graph({**found, "links": links, "edges": links, "multigraph": True})
+    if len(graph) > len(found["nodes"]):
+        raise ValueError(f"a link ends at {list(graph)[-1]!r}, which is no node's id")
+    return graph
+
+
+def _adjacency_list(networkx: ModuleType, text: str) -> Any:
+    """The format does not state a direction, so each edge keeps the one that it was written in."""
+    parser = networkx.parse_multiline_adjlist if re.search(r"(?m)\}$", text) else networkx.parse_adjlist
+    return parser(iter(filter(str.strip, text.split("\n"))), create_using=networkx.DiGraph)
+
+
+def _cell(value: object) -> str:
+    return "" if value is None else " ".join(str(value + 0 if isinstance(value, bool) else value).split())
+
+
+def _node_names(graph: Any, kind: str, ids: list[str] | None = None) -> list[str]:
+    """A node has an id and often a label. What matches most agents names it, or else the format's custom."""
+    keys = ["label", "name", *(sorted({key for _, found in graph.nodes(data=True) for key in found}) if ids else ())]
+    choices = [list(graph)] + [[found.get(key) for _, found in graph.nodes(data=True)] for key in keys]
+    if kind in ("GML", "GEXF", "Pajek"):
+        choices.insert(0, choices[1])
+    usable = [
+        [unicodedata.normalize("NFC", str(name).strip()) for name in names]
+        for names in choices
+        if None not in names and "" not in names
+    ]
+    known = set(ids or ())
+    return max(usable, key=lambda names: (len(set(names)) == len(names), len(known.intersection(names))))
+
+
+class NodeTable(ArrayTable):
+    """A row for each node, in the order of the graph's agents, and a column for each attribute."""
+
+    def __init__(self, source: Source, graph: Any, kind: str) -> None:
+        names, defaults = _node_names(graph, kind), graph.graph.get("node_default", {})
+        nodes = [{"id": node, **defaults, **found} for node, found in graph.nodes(data=True)]
+        order = agent_order(names)
+        self.ids = [names[k] for k in order]
+        self.has_edges = graph.number_of_edges() > 0
+        nested = {key for node in nodes for key, value in node.items() if isinstance(value, dict | list)}
+        keys = [key for key in dict.fromkeys(key for node in nodes for key in node) if key not in nested]
+        super().__init__(source, [np.array([_cell(nodes[k].get(key)) for k in order]) for key in keys], keys)
+
+    def place(self, row: int) -> str:
+        return f"node {quote(self.ids[row])}"
+
+    def listing(self) -> str:
+        return f"The nodes' attributes are {', '.join(map(self.label, range(self.width)))}."
+
+
+def network_edges(
+    source: Source, data: bytes, kind: str, weight: str | int | bool | None, ids: list[str] | None
+) -> Edges:
+    graph = parse_network(source, data, kind)
+    if graph.number_of_edges() == 0:
+        raise source.error("the graph has no edges.")
+    names = _node_names(graph, kind, ids)
+    position = {node: k for k, node in enumerate(graph)}
+    edges = list(graph.edges(data=True))
+    ends = Ends(np.array([(position[a], position[b]) for a, b, _ in edges], dtype=np.int64), names)
+
+    def place(edge: int) -> str:
+        return "edge from {} to {}".format(*(quote(names[end]) for end in ends.codes[edge]))
+
+    weights = _weights(source, [found for _, _, found in edges], graph.graph.get("edge_default", {}), weight, place)
+    if kind == "adjacency list":
+        return Edges(ends, weights, place, listed=True)
+    return Edges(ends, weights, place, listed=True, directed=graph.is_directed(), format=kind)
+
+
+def _weights(
+    source: Source,
+    attributes: list[dict[str, Any]],
+    defaults: dict[str, Any],
+    weight: str | int | bool | None,
+    place: Callable[[int], str],
+) -> np.ndarray | None:
+    if weight is False:
+        return None
+    keys = sorted(set(defaults).union(*attributes))
+    wanted = "weight" if weight is None or weight is True else str(weight)
+    key = wanted if wanted in keys else next((key for key in keys if key.lower() == wanted.lower()), None)
+    if key is None:
+        if weight is not None:
+            raise source.error(f"no edge has {wanted!r}. Their attributes are: {', '.join(keys) or 'none'}.")
+        if "value" in keys:
+            source.warn(
+                f"the edges have a 'value', which is their weight only with {source.option('weight', 'value')}. "
+                f"{source.option('weight', False)} confirms that they have none."
+            )
+        return None
+    cells = [_cell(found.get(key, defaults.get(key, 1))) for found in attributes]
+    values = parse(cells, source.decimal or ".")
+    for edge in np.flatnonzero(~np.isfinite(values))[:1].tolist():
+        raise source.error(f"the weight {quote(cells[edge])} is not a finite number.", place(edge))
+    return values

@@ -1,0 +1,94 @@
+"""Opening a table of states, and finding and reading the columns that hold them."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from torchsdn.readers import levels
+from torchsdn.readers.column_names import counts_rows, named_like_ids, unused_columns
+from torchsdn.readers.decoding import load
+from torchsdn.readers.formats import open_table
+from torchsdn.readers.networks import NodeTable
+from torchsdn.readers.numerals import is_missing, is_number
+from torchsdn.readers.source import Source
+from torchsdn.readers.tables import Column, Table, as_list
+
+
+def open_states(
+    source: Source, columns: Column | Iterable[Column] | None, others: list[Column], scale: dict[str, float]
+) -> Table:
+    """`others` are the columns that are asked for besides the states."""
+    chosen = as_list(columns)
+    if columns is not None and not chosen:
+        raise source.refuse("columns", columns, "at least one column")
+    asked = [*chosen, *others]
+    names = [column for column in asked if isinstance(column, str) and not (column.isdecimal() and len(column) < 4)]
+    several = len(set(map(str, asked))) + (columns is None) > 1 or any(isinstance(k, int) and k > 0 for k in asked)
+    data = load(source)
+    table = open_table(source, data, [names], several, words=bool(scale))
+    if source.header is None and table.names is None and _starts_with_names(table, scale):
+        return open_table(replace(source, header=True), data, [names], several)
+    return table
+
+
+def _starts_with_names(table: Table, scale: dict[str, float]) -> bool:
+    """Where no cell is a number, a header shows only by being unlike the rows below."""
+    first, *below = table.head
+    if not below or any(is_number(cell) for row in table.head for cell in row) or levels.has_level(first, scale):
+        return False
+    if any(cell in {row[k] for row in below} or levels.in_order([cell]) for k, cell in enumerate(first) if cell):
+        return False
+    return any(cell[:1].isalpha() and not is_missing(cell) for cell in first)
+
+
+def default_columns(table: Table, id_columns: list[int], others: list[int], scale: dict[str, float]) -> list[int]:
+    """The columns that are left for the states, unless one of them may be something else."""
+    source, taken = table.source, {*id_columns, *others, *unused_columns(table)}
+    rest = [k for k in range(table.width) if k not in taken]
+    is_graph = isinstance(table, NodeTable)
+    if is_graph:
+        rest = [k for k in rest if table.name(k) not in ("id", "label", "name")]
+    numeric = [k for k in rest if any(map(is_number, table.first_cells(k)))]
+    scaled = [k for k in rest if levels.has_level(table.first_cells(k), scale)]
+    if scaled and set(numeric) <= set(scaled):
+        return scaled
+    rest = numeric if is_graph and numeric else rest
+    choose = f"Choose the states with {source.option('columns')}"
+    if not rest:
+        raise source.error(f"no column is left for the states. {table.listing()} {choose}")
+    if len(rest) == 1:
+        return rest
+    if is_graph:
+        raise source.error(f"more than one attribute may be the state. {table.listing()} {choose}")
+    worded = [k for k in rest if levels.in_order(levels.answers(table.first_cells(k)))]
+    if not scale and all(named_like_ids(table, k) for k in numeric):
+        levels.refuse_words(table, worded or [k for k in rest[-1:] if _repeats(table.first_cells(k))], named=False)
+    for k in rest:
+        cells = table.first_cells(k)
+        if k not in numeric and k not in scaled:
+            doubt = "holds no numbers" if all(map(is_missing, cells)) else "holds text"
+        elif named_like_ids(table, k) or (k == 0 and not id_columns and counts_rows(cells)):
+            doubt = "may hold ids"
+        else:
+            continue
+        name_ids = f" and the ids with {source.option('id')}" if source.prefix and not id_columns else ""
+        raise source.error(f"column {table.label(k)} {doubt}. {table.listing()} {choose}{name_ids}")
+    return rest
+
+
+def _repeats(cells: list[str]) -> bool:
+    return len(set(cells)) < len(cells)
+
+
+def state_numbers(
+    table: Table, states: list[int], others: list[int], scale: dict[str, float], drop: bool, named: bool
+) -> np.ndarray:
+    """The `states` columns and then the `others`, as `Table.numbers` gives them. `named`: the user chose the states."""
+    if scale:
+        values = levels.numbers_on_scale(table, states, scale, drop)
+        return np.hstack([values, table.numbers(others)]) if others else values
+    values = table.numbers(states + others)
+    empty = [column for k, column in enumerate(states) if np.isnan(values[0, k]) and np.isnan(values[:, k]).all()]
+    levels.refuse_words(table, empty, named)
+    return values
