@@ -4,6 +4,7 @@ import csv
 import shutil
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -132,3 +133,17 @@ def test_files_of_format_1_are_still_read_and_written(torchsdn):
     torchsdn("resume=sweep/0 steps=100")
     assert summary("sweep/0")["steps"] == 6
     assert summary("sweep/0")["clusters"] == [{"center": pytest.approx(2), "size": 5}]
+
+
+def test_a_graph_whose_nodes_hold_the_states_is_named_once(torchsdn):
+    network = nx.Graph()
+    network.add_nodes_from([(3, {"opinion": 0.9}), (1, {"opinion": 0.2}), (2, {"opinion": 0.5}), (4, {})])
+    network.add_edges_from([(1, 3), (2, 4)])
+    nx.write_gml(network, "club.gml")
+    line = "model=degroot init=file init.path=club.gml init.drop_missing=true"
+    assert "graph=file uses the edges" in torchsdn(f"{line} steps=0").err
+    assert "graph.drop_unknown=true" in torchsdn(f"{line} graph=file", status=1).err
+    torchsdn(f"{line} graph=file graph.drop_unknown=true out=run")
+    last = {row["id"]: float(row["last"]) for row in rows("run/final.csv")}
+    assert last == pytest.approx({"1": 0.55, "2": 0.5, "3": 0.55})
+    assert "graph.path" in torchsdn("graph=file", status=1).err

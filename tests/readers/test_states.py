@@ -228,7 +228,7 @@ def test_a_row_of_totals_is_not_an_agent(save):
         ("NA\n1\n2\n", {}, "line 1.*'NA'"),
         ("", {}, "no rows"),
         ("x,y\n", {"columns": "x"}, "no rows below the header"),
-        (b"%PDF-1.7 stream \0\1\2", {}, "no place in text"),
+        (b"some stream \0\1\2", {}, "no place in text"),
         (gzip.compress(b"1\n2\n")[:-5], {}, "damaged"),
         (npy(np.array([1.0, np.nan])), {}, "row 1"),
         (npy(np.array([{}])), {}, "pickle"),
@@ -237,7 +237,7 @@ def test_a_row_of_totals_is_not_an_agent(save):
         (npy(np.array([1j])), {}, "complex"),
         (workbook(a=[["x"], [1], ["=A2+1"]]), {}, r"line 3.*'=A2\+1'"),
         (workbook(a=[[1]]), {"sheet": "b"}, "no sheet 'b'.*'a'"),
-        (workbook(a=[[1]])[:99], {}, "not a readable xlsx"),
+        (workbook(a=[[1]])[:99], {}, "xlsx workbook .* is damaged"),
     ],
     ids=lambda value: repr(value)[:20],
 )

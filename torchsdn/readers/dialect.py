@@ -138,7 +138,8 @@ def _is_one_column(source: Source, lines: list[str], mark: str, rows: list[Row])
     if mark not in ", ":
         return False
     wordy = not any(is_number(cell) for _, cells in rows for cell in cells)
-    if mark == " " and wordy and len({len(cells) for _, cells in rows}) > 1:
+    graded = any(cells[0].lower() in ("strongly", "somewhat", "very", "not") for _, cells in rows)
+    if mark == " " and wordy and (graded or len({len(cells) for _, cells in rows}) > 1):
         return True  # Answers such as "Strongly agree".
     whole = [(number, cells[0]) for number, cells in Dialect(source, SINGLE).sample(lines)]
     start = next((k for k, (_, cell) in enumerate(whole) if is_number(cell)), len(whole))

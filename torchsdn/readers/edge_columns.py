@@ -97,7 +97,8 @@ def _unclear_weight(table: Table, candidates: list[int], times: list[int]) -> Va
 
 def _holds_times(table: Table, column: int) -> bool:
     values = parse(table.first_cells(column), ".")
-    if values.max() < 1e8 and (values % 1 != 0).any():
+    values = values[values > 0]  # An unknown time may be 0 or -1.
+    if 2 * len(values) < len(table.head) or (values.max() < 1e8 and (values % 1 != 0).any()):
         return False
     return any(low <= values.min() and values.max() <= high for low, high in _TIMES)
 

@@ -19,6 +19,7 @@ from torchsdn.readers.tables import Column, Table, as_list, number_by_appearance
 _ATTRIBUTES = re.compile(r"(?m)\{(?:'.*)?\}$")
 _WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,)}]+)")
 _TUPLE = r"\((?:[^()\n\"]|\([^()\n\"]*\))*\)"
+_NOTATIONS = {"brackets": r"[(\[{][^)\]}]*", "( and )": r"\(.*,.*\),?", "a colon": r".+:"}
 _BLANKS_IN_NAMES = (
     "Names with blanks in them cannot be told apart: put them in quotes, or tabs between them, "
     'as networkx.write_edgelist(G, path, delimiter="\\t") does.'
@@ -54,6 +55,8 @@ def read_edge_table(
         if matrix or matrices.is_matrix(square):
             return matrices.table_edges(square, weight is not False, drop_missing)
         matrices.refuse_oblong(table)
+    if not chosen:
+        _refuse_notation(table)
     if table.width < 2:
         raise source.error(
             f"an edge needs two columns, and {quote(table.head[0][0])} is one. "
@@ -137,6 +140,22 @@ def _with_header_settled(table: Table, data: bytes, ids: list[str] | None) -> Ta
         if not nodes.isdisjoint(table.names[:2]) and "" not in table.names[:2]:
             return open_table(replace(source, header=False), data, several=True)
     return table
+
+
+def _refuse_notation(table: Table) -> None:
+    """Arrows, brackets and colons would become nodes, or parts of their names."""
+    source, shown = table.source, quote((table.delimiter or " ").join(table.head[0]))
+    if table.width > 2 and all(re.fullmatch(r"<?[-=]+>?|→", cell) for cell in table.first_cells(1)):
+        one_way = {"directed": True} if table.head[0][1] in ("->", "-->", "=>", "→") else {}
+        remedy = f"Give {source.options(columns=[0, 2], **one_way)}."
+        raise source.error(f"in {shown}, the second column is no node. {remedy}", table.place(0))
+    for notation, sign in _NOTATIONS.items():
+        if all(re.fullmatch(sign, cell) for cell in table.first_cells(0)) and (table.width < 2 or "(" not in notation):
+            raise source.error(
+                f"{shown} is written with {notation}, which would become part of a node's name. "
+                "Save the graph with the two ends of one edge on each row, and nothing around them.",
+                table.place(0),
+            )
 
 
 def _report_split_names(table: Table) -> None:

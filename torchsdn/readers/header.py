@@ -63,7 +63,9 @@ def rows_below_header(names: list[str], rows: list[Row]) -> int:
         if any(cell.startswith(('{"ImportId":', "{'ImportId':")) for cell in cells):
             return k + 1
     pairs = zip(names, rows[0][1] if rows else (), strict=False)
-    return int(any(fold(name) == fold(cell) in ("startdate", "responseid") for name, cell in pairs))
+    return int(
+        any(fold(cell) in ("startdate", "responseid") and fold(name) in (fold(cell), "v1") for name, cell in pairs)
+    )
 
 
 def _is_data(cells: list[str], numeric: set[int], width: int) -> bool:

@@ -26,9 +26,7 @@ def check_order(name: str, labels: Sequence[object] | None, nodes: Sequence[obje
         return
     if not same:
         strange = next((label for label, key in zip(labels, own, strict=True) if key not in known), labels[row])
-        remedy = (
-            f"Its label {strange!r} has no node of its own either. Give it the labels of graph.nodes, in that order"
-        )
+        remedy = f"Its label {strange!r} has no node of its own. Give it the labels of graph.nodes, in that order"
     elif set(labels) == set(nodes):
         remedy = "Put it in the graph's order with .loc[graph.nodes]"
     else:

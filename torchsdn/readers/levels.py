@@ -19,11 +19,20 @@ _STRENGTHS = {
     "": 2,
     **dict.fromkeys(("somewhat", "slightly", "tendto"), 1),
 }
-_SIDES = {
-    **dict.fromkeys(("agree", "approve", "support", "favor", "favour", "satisfied", "likely", "yes"), 1),
-    **dict.fromkeys(("disagree", "disapprove", "oppose", "dissatisfied", "unsatisfied", "unlikely", "no"), -1),
+_LOWER_SIDES = {
+    "agree": "disagree",
+    "approve": "disapprove",
+    **dict.fromkeys(("favor", "favour", "support"), "oppose"),
+    "satisfied": "dissatisfied",
+    "likely": "unlikely",
+    "yes": "no",
 }
-_RANKS = {word + side: size * sign for word, size in _STRENGTHS.items() for side, sign in _SIDES.items()}
+_OPPOSITES = {**_LOWER_SIDES, **{lower: upper for upper, lower in _LOWER_SIDES.items()}}
+_RANKS = {
+    word + side: size if side in _LOWER_SIDES else -size for word, size in _STRENGTHS.items() for side in _OPPOSITES
+}
+_NUMBERED = re.compile(r"(\d\d?)(?:\s*[-–=:.(]\s*[^\W\d].*)?|\D+\((\d\d?)\)")
+_NO_ANSWER = re.compile(r"(i)?(don'?t|donot)know|notsure|unsure|noopinion|noanswer|refused|prefernot.*|notapplicable")
 _MOST_LEVELS = 12
 
 
@@ -69,26 +78,37 @@ def numbers_on_scale(table: Table, columns: list[int], scale: dict[str, float], 
         found.append(np.array([numbers[cell] for cell in cells]))
         matched = True
     if not matched:
-        cells = ", ".join(map(quote, list(dict.fromkeys(table.first_cells(columns[0])))[:_MOST_LEVELS]))
+        shown = ", ".join(map(quote, list(dict.fromkeys(table.first_cells(columns[0])))[:_MOST_LEVELS]))
         raise source.error(
-            f"no answer is one of {source.spelled('levels')}: column {table.label(columns[0])} holds {cells}."
+            f"no answer is one of {source.spelled('levels')}: column {table.label(columns[0])} holds {shown}."
         )
     return np.stack(found, axis=1)
 
 
 def answers(cells: Iterable[str]) -> list[str]:
-    """The different answers, if the cells are words and few enough for a scale."""
+    """The different answers, if they are few enough for a scale and are words, perhaps among a scale's numbers."""
     found = list({_key(cell): cell for cell in dict.fromkeys(cells) if not is_missing(cell)}.values())
-    wordy = all(re.search(r"[^\W\d_]{2}", cell) or cell.isalpha() for cell in found)
-    return found if wordy and len(found) <= _MOST_LEVELS else []
+    words = [cell for cell in found if not cell.isdecimal()]
+    wordy = all(cell[0].isalpha() or _NUMBERED.fullmatch(cell) for cell in words)
+    return found if words and wordy and len(found) <= _MOST_LEVELS else []
 
 
-def in_order(words: list[str]) -> list[str] | None:
-    """From the lowest to the highest, where the words are those of a common English scale."""
-    ranks = [0 if re.match("neutral$|neither", key) else _RANKS.get(key) for key in map(_key, words)]
-    if not words or None in ranks or len(set(ranks)) < len(ranks):
+def known_scale(words: list[str]) -> list[str] | None:
+    """The whole scale from its lowest answer, where the answers are numbered or those of a common English scale."""
+    words = [word for word in words if not _NO_ANSWER.fullmatch(_key(word))]
+    numbered = {int(found[1] or found[2]): word for word in words if (found := _NUMBERED.fullmatch(word))}
+    if len(numbered) == len(words) and not all(map(str.isdecimal, words)):
+        return [numbered.get(k, str(k)) for k in range(min(numbered), max(numbered) + 1)]
+    ranks = (0 if re.match("neutral$|neither", key) else _RANKS.get(key) for key in map(_key, words))
+    ranked = {rank: word for rank, word in zip(ranks, words, strict=True) if rank is not None}
+    if not words or len(ranked) < len(words):
         return None
-    return [word for _, word in sorted(zip(ranks, words, strict=True))]
+    # An answer that no one gave still has its place.
+    for rank, word in list(ranked.items()):
+        *start, side = word.split()
+        if rank and side.lower() in _OPPOSITES:
+            ranked.setdefault(-rank, " ".join([*start, _OPPOSITES[side.lower()]]).capitalize())
+    return [ranked[rank] for rank in sorted(ranked)]
 
 
 def refuse_words(table: Table, columns: list[int], named: bool) -> None:
@@ -97,11 +117,14 @@ def refuse_words(table: Table, columns: list[int], named: bool) -> None:
     words = answers(cell for cells in table.texts(columns) for cell in cells) if columns else []
     if not words:
         return
-    ordered = in_order(words)
-    chosen = {} if named or table.width == len(columns) else {"columns": [table.key(k) for k in columns]}
+    scale = known_scale(words)
+    remedy: dict[str, object] = {} if named or table.width == 1 else {"columns": [table.key(k) for k in columns]}
+    remedy["levels"] = scale or ...
+    others = [word for word in words if scale and word not in scale]
+    leave_out = f" {source.option('drop_missing', True)} drops the rows with {quote(others[0])}." if others else ""
     raise source.error(
         f"the answers in column {table.label(columns[0])} are words: {', '.join(map(quote, words))}. They are read as "
         f"0, 1, 2, ... once the whole scale is listed from the lowest to the highest, with "
-        f"{source.options(**chosen, levels=ordered or ...)}{'.' if ordered else ''}",
+        f"{source.options(**remedy)}{'.' if scale else ''}{leave_out}",
         table.place(0),
     )

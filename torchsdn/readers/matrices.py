@@ -87,7 +87,7 @@ def is_matrix(table: Table) -> bool:
     ends = values[:, :2]
     if (ends[:, 0] % 1 != 0).any() or (len(values) > 2 and (np.abs(ends) <= 1).all()):
         return True
-    return len(values) > 2 and np.array_equal(values, values.T) and not values.diagonal().any()
+    return (len(values) > 2 and not values.diagonal().any()) or (len(values) > 3 and np.array_equal(values, values.T))
 
 
 def refuse_oblong(table: Table) -> None:
@@ -95,6 +95,8 @@ def refuse_oblong(table: Table) -> None:
     start = int(bool(index_columns(table)) or not is_number(table.head[0][0]))
     cells = {cell for row in table.head for cell in row[start : start + 2]}
     numeric = all(is_number(cell) or is_missing(cell) for row in table.head for cell in row[start:])
+    if table.width - start == 3:  # The third column may be a weight.
+        cells.update(table.first_cells(start + 2))
     if table.width - start > 2 and len(table.head) > 2 and numeric and cells <= {"0", "1", "0.0", "1.0", ""}:
         raise _not_square(table, table.width - start)
 

@@ -40,9 +40,11 @@ def _refuse_without_size(source: Source, banner: str, body: str, line: int) -> N
             raise source.error("the size line is missing. It states the numbers of rows and columns.", line) from None
         return
     first = rows[0]
-    if len(first) == 3 and first[0] == first[1] and first[2].isdecimal() and first[0] != "1":
-        return
     n = max((int(cell) for row in rows for cell in row[:2] if cell.isdecimal()), default=0)
+    if len(first) == 3 and first[:2] == [str(n)] * 2 and first[2].isdecimal():
+        return
+    if len(first) == 3 and first[2] == str(len(rows) - 1) and first[0] == first[1]:
+        return
     raise source.error(
         f"the size line is missing: {quote(' '.join(first))} is an entry, and not the numbers of rows, columns and "
         f"entries. For {count(n, 'node')}, put the line '{n} {n} {len(rows)}' above it.",

@@ -70,7 +70,12 @@ def _node_link(networkx: ModuleType, text: str) -> Any:
 def _adjacency_list(networkx: ModuleType, text: str) -> Any:
     """The format does not state a direction, so each edge keeps the one that it was written in."""
     parser = networkx.parse_multiline_adjlist if re.search(r"(?m)\}$", text) else networkx.parse_adjlist
-    return parser(iter(filter(str.strip, text.split("\n"))), create_using=networkx.DiGraph)
+    rows = [row for row in text.split("\n") if row.strip()]
+    graph = parser(iter(rows), create_using=networkx.DiGraph)
+    # NetworkX starts a line with each node, so any other word is part of a name.
+    if "\n# GMT " in text and (words := graph.nodes - {row.split()[0] for row in rows}):
+        raise ValueError(f"{min(words)!r} seems to be part of a name with blanks in it. Save the graph as GraphML")
+    return graph
 
 
 def _cell(value: object) -> str:

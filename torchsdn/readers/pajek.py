@@ -27,7 +27,8 @@ def parse_pajek(networkx: ModuleType, text: str) -> Any:
         elif heading in ("arcs", "edges"):
             if broken := next(filter(_BROKEN_WEIGHT.match, rows), None):
                 raise ValueError(f"the weight in {broken!r} is not a plain number")
-            (arcs if heading == "arcs" else edges).extend(networkx.parse_pajek(["*arcs", *rows]).edges(data=True))
+            section = networkx.parse_pajek(["*vertices 0", "*arcs", *rows])
+            (arcs if heading == "arcs" else edges).extend(section.edges(data=True))
         elif heading in ("arcslist", "edgeslist"):
             lists = networkx.parse_adjlist(rows, create_using=networkx.DiGraph)
             (arcs if heading == "arcslist" else edges).extend(lists.edges(data=True))

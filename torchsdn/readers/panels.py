@@ -83,8 +83,15 @@ def _roles(table: Table, chosen: list[int], ids: list[int], times: list[int]) ->
     when = times or [k for k in free if named_like_times(table, k)][:1]
     if who and when and (times or _has_repeats(table, who[0])):
         return who, when
-    if when and not who and not _has_repeats(table, when[0]) and (times or when[0] == rest[0]):
-        return [], when
+    if when and not who and not _has_repeats(table, when[0]):
+        if times:
+            return [], times
+        if not chosen and when[0] == rest[0]:
+            raise table.source.error(
+                f"column {table.label(when[0])} looks like times. If each row is a step and each other column an "
+                f"agent, give {table.source.option('time', table.key(when[0]))}. If each row is an agent, list the "
+                f"steps' columns with {table.source.option('columns')}"
+            )
     if when and not who:
         who = [k for k in free if k != when[0] and _is_grid(table, k, when[0])][:1]
         if who:

@@ -37,7 +37,7 @@ def _starts_with_names(table: Table, scale: dict[str, float]) -> bool:
     first, *below = table.head
     if not below or any(is_number(cell) for row in table.head for cell in row) or levels.has_level(first, scale):
         return False
-    if any(cell in {row[k] for row in below} or levels.in_order([cell]) for k, cell in enumerate(first) if cell):
+    if any(cell in {row[k] for row in below} or levels.known_scale([cell]) for k, cell in enumerate(first) if cell):
         return False
     return any(cell[:1].isalpha() and not is_missing(cell) for cell in first)
 
@@ -61,12 +61,14 @@ def default_columns(table: Table, id_columns: list[int], others: list[int], scal
         return rest
     if is_graph:
         raise source.error(f"more than one attribute may be the state. {table.listing()} {choose}")
-    worded = [k for k in rest if levels.in_order(levels.answers(table.first_cells(k)))]
+    worded = [k for k in rest if _is_on_a_scale(table.first_cells(k))]
     if not scale and all(named_like_ids(table, k) for k in numeric):
         levels.refuse_words(table, worded or [k for k in rest[-1:] if _repeats(table.first_cells(k))], named=False)
     for k in rest:
         cells = table.first_cells(k)
         if k not in numeric and k not in scaled:
+            if k in worded and not scale:
+                levels.refuse_words(table, worded, named=False)
             doubt = "holds no numbers" if all(map(is_missing, cells)) else "holds text"
         elif named_like_ids(table, k) or (k == 0 and not id_columns and counts_rows(cells)):
             doubt = "may hold ids"
@@ -75,6 +77,10 @@ def default_columns(table: Table, id_columns: list[int], others: list[int], scal
         name_ids = f" and the ids with {source.option('id')}" if source.prefix and not id_columns else ""
         raise source.error(f"column {table.label(k)} {doubt}. {table.listing()} {choose}{name_ids}")
     return rest
+
+
+def _is_on_a_scale(cells: list[str]) -> bool:
+    return levels.known_scale(levels.answers(cells)) is not None
 
 
 def _repeats(cells: list[str]) -> bool:
@@ -89,6 +95,12 @@ def state_numbers(
         values = levels.numbers_on_scale(table, states, scale, drop)
         return np.hstack([values, table.numbers(others)]) if others else values
     values = table.numbers(states + others)
-    empty = [column for k, column in enumerate(states) if np.isnan(values[0, k]) and np.isnan(values[:, k]).all()]
-    levels.refuse_words(table, empty, named)
+    unread = np.isnan(values[:, : len(states)]).sum(axis=0)
+    # Some scales have words only at their ends, and those rows are not missing.
+    worded = [
+        column
+        for column, rows in zip(states, unread.tolist(), strict=True)
+        if rows == len(values) or (rows and not drop and _is_on_a_scale(table.texts([column])[0]))
+    ]
+    levels.refuse_words(table, worded, named)
     return values

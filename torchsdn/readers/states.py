@@ -66,8 +66,9 @@ def read_states(
         sheet: A workbook's sheet, or an array of an npz or MATLAB file, by name or by number from 0.
         comment: What starts a comment, in place of "#" and "%". "" for no comments.
     """
-    options = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header": header, "sheet": sheet}
-    return read_agents(path, columns, levels=levels, drop_missing=drop_missing, comment=comment, **options).states
+    options: dict[str, Any] = {"encoding": encoding, "delimiter": delimiter, "decimal": decimal, "header": header}
+    options.update(sheet=sheet, comment=comment)
+    return read_agents(path, columns, levels=levels, drop_missing=drop_missing, **options).states
 
 
 def read_agents(

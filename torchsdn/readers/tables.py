@@ -176,8 +176,8 @@ class Table(ABC):
         # Only a line of names directly above the numbers can be a header.
         above_numbers = row == 0 and total < len(bad) and not bad[1] and self.delimiter is not None
         if above_numbers and not is_missing(cell) and not any(map(is_number, cells)):
-            if self.header_was_asked_for:
-                remedy += " That also leaves out a second header, if this line is one."
+            if self.header_was_asked_for or (self.names is not None and self.width > 1):
+                remedy += " If this line is a second header, that leaves it out."
             else:
                 remedy += f" If that line is the header, give {source.option('header', int(self.place(row)[5:]))}."
         return remedy

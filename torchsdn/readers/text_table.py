@@ -45,10 +45,10 @@ class TextTable(Table):
         self.width = usual_width(data)
         comments = [row for row in comments if row[0] < self._first]
         self._fit_names(data, comments)
-        self.head = [(cells + [""] * self.width)[: self.width] for _, cells in data]
         self.delimiter = self.dialect.delimiter
         if self.delimiter == "\t" and source.delimiter is None and " " in self._body:
-            self._mend_blanks()
+            data = self._mend_blanks(data)
+        self.head = [(cells + [""] * self.width)[: self.width] for _, cells in data]
         self._bulk = Bulk(self.dialect, self._body, self._first, self.width)
         self._lines, self._walked = self._bulk.lines, False
         self._report_rows_among(comments + self._bulk.comments)
@@ -81,19 +81,17 @@ class TextTable(Table):
         else:
             self.width = len(self.names)
 
-    def _mend_blanks(self) -> None:
+    def _mend_blanks(self, data: list[Row]) -> list[Row]:
         """Where no cell holds a blank, a row with too few tabs has blanks in their place."""
-        if any(" " in cell for row in self.head if row[-1] for cell in row):
-            return
+        if any(" " in cell for _, cells in data if len(cells) >= self.width for cell in cells):
+            return data
 
         def mended(line: str) -> str:
-            cells = line.split()
-            short = line.strip().count("\t") < self.width - 1 and line.count("\t") < self.width
-            return "\t".join(cells) if short and len(cells) == self.width and line[0] not in '#%"' else line
+            cells, short = line.split(), line.count("\t") < self.width - 1
+            return "\t".join(cells) if short and len(cells) == self.width and cells[0][0] not in '#%"' else line
 
         self._body = re.sub(r"(?m)^[^ \n]* .*", lambda found: mended(found[0]), self._body)
-        rows = [row if row[-1] else mended("\t".join(row).rstrip("\t") or "\t").split("\t") for row in self.head]
-        self.head = [(cells + [""] * self.width)[: self.width] for cells in rows]
+        return [(line, mended("\t".join(cells)).split("\t")) for line, cells in data]
 
     def _body_lines(self) -> Iterator[str]:
         start = 0
