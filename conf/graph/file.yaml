@@ -5,7 +5,7 @@ graph:
   _target_: torchsdn.cli.networks.file
   path: null # null: init.path, where that is a graph whose nodes hold the states
   directed: null # true: in the row "a b", only a listens to b; null: as the file says, or else false
-  symmetrize: false # make every edge undirected, whatever the format
+  symmetrize: null # true: make every edge undirected, whatever the format
   numbering: null # nodes are row numbers from_0 or from_1, or names; null: as the file shows
   columns: null # the two columns with an edge's ends
   weight: null # the column or attribute with the weights; false: none

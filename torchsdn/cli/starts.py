@@ -45,7 +45,7 @@ def check_reader_options(group: str, options: dict[str, Any], own: list[str]) ->
     for name, value in options.items():
         known = [*own, "encoding", "delimiter", "decimal", "header", "sheet", "comment"]
         _checks.choice(f"an option of {group}=file", name, known)
-        if name.startswith("drop_") or name == "symmetrize" or (name == "diagonal" and value is not None):
+        if name.startswith("drop_") or (name == "diagonal" and value is not None):
             _checks.flag(f"{group}.{name}", value)
 
 

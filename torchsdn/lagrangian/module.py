@@ -23,6 +23,7 @@ from torchsdn.parts.measurements import Measurement, as_measurement
 from torchsdn.parts.potentials import Potential, as_potential
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
+from torchsdn.readers.labels import row_labels
 
 _PARTS: dict[str, Any] = {"measurement": as_measurement, "potential": as_potential, "dual": as_dual}
 
@@ -78,6 +79,7 @@ class Lagrangian(nn.Module):
             state = nn.Parameter(state.detach().clone() if state.requires_grad else state)
         self._change = None if transform is None else Change(transform)
         self._graph = validation.graph(graph)
+        validation.same_order(self._graph, {"x0": row_labels(x0)})
         self.x = state
         try:
             self.measurement, self.potential, self.dual = measurement, potential, dual
@@ -90,6 +92,7 @@ class Lagrangian(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS and not (name == "potential" and value is None):
             value = _PARTS[name](value).to(self.x.device)
+            validation.same_order(self._graph, value.row_labels)
             if isinstance(value, Stored):
                 value = self._with_mu(value)
         super().__setattr__(name, value)

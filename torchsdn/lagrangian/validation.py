@@ -12,6 +12,7 @@ from torchsdn.engines.split import Split
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.stored import Stored
+from torchsdn.readers.labels import check_order
 
 
 @torch.no_grad()
@@ -57,6 +58,12 @@ def graph(graph: Any) -> Graph | None:
             f"graph must be None or a Graph (see Graph.from_matrix and Graph.from_networkx), got {_checks.brief(graph)}"
         )
     return graph
+
+
+def same_order(graph: Graph | None, labels: dict[str, list[object] | None]) -> None:
+    """``labels`` are those of the values that came from pandas, by their names."""
+    for name, own in labels.items():
+        check_order(name, own, graph and graph.nodes)
 
 
 def same_edges(first: Graph | None, second: Graph | None) -> bool:

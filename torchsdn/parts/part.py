@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 from torch import Tensor, nn
 
 from torchsdn import _checks
+from torchsdn.readers.labels import row_labels
 
 
 class Part(nn.Module):
@@ -20,6 +21,11 @@ class Part(nn.Module):
         """Whether its formulas are all the library's own, so that what it declares needs no probing."""
         return type(self).__module__.startswith("torchsdn.") and not self._holds_function()
 
+    @property
+    def row_labels(self) -> dict[str, list[object] | None]:
+        """For each setting that came from pandas, its index."""
+        return self.__dict__.get("_row_labels", {})
+
     def _holds_function(self) -> bool:
         return any(callable(value) for value in (*vars(self).values(), *self.children()))
 
@@ -28,6 +34,7 @@ class Part(nn.Module):
             super().__setattr__(name, value)
             return
         tensor = _checks.floats(name, value, least=self.least_settings[name])
+        self.__dict__["_row_labels"] = {**self.row_labels, name: row_labels(value)}
         for store in (self.__dict__, self._buffers, self._parameters):
             store.pop(name, None)
         if isinstance(tensor, nn.Parameter):

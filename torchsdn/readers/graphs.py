@@ -39,7 +39,7 @@ def read_graph(
     path: str | os.PathLike[str],
     *,
     directed: bool | None = None,
-    symmetrize: bool = False,
+    symmetrize: bool | None = None,
     ids: Sequence[object] | None = None,
     n: int | None = None,
     numbering: str | None = None,
@@ -76,7 +76,7 @@ def read_graph(
         edges = sparse_edges(source, array, weight is not False)
     else:
         edges = read_edge_table(source, data, columns, weight, names, drop_missing, matrix)
-    one_way = _direction(source, edges, directed, symmetrize)
+    one_way = _direction(source, edges, directed, bool(symmetrize))
     if one_way and directed is None and edges.both_ways is not None:
         edges = _with_returns(edges, np.flatnonzero(edges.both_ways))
 
@@ -87,7 +87,7 @@ def read_graph(
     rows = rows[~is_loop]
 
     def blame(fault: str) -> ValueError:
-        _refuse_two_weights(source, edges, agents, rows, one_way, chosen=symmetrize or directed is False)
+        _refuse_two_weights(source, edges, agents, rows, one_way, chosen=bool(symmetrize) or directed is False)
         return source.error(fault)
 
     weights = None if edges.weight is None else edges.weight[rows]

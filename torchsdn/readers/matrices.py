@@ -63,7 +63,7 @@ def _layout(table: Table) -> tuple[list[str] | None, list[int]] | None:
     columns = [k for k in range(table.width) if k not in unused]
     firsts = table.texts([0])[0] if table.width > _SURELY_IN_HEAD else table.first_cells(0)
     labelled = len(columns) == len(firsts) + 1 and len(set(firsts)) == len(firsts)
-    if labelled and any(map(is_number, firsts)) and not (index_columns(table) or set(firsts) <= set(table.names or ())):
+    if labelled and all(map(is_number, firsts)) and not (index_columns(table) or set(firsts) <= set(table.names or ())):
         return None
     columns = columns[labelled:]
     numeric = all(is_number(row[k]) or is_missing(row[k]) for row in table.head for k in columns)

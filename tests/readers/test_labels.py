@@ -1,0 +1,46 @@
+"""Values from pandas beside a graph that names its nodes."""
+
+import re
+
+import networkx as nx
+import pandas as pd
+import pytest
+
+import torchsdn as sdn
+
+
+def model(graph, x0=(0.0, 0.0, 0.0), eps=1.0, center=0.0):
+    return sdn.Lagrangian(x0, sdn.Distance(eps), sdn.Quadratic(center), graph=graph)
+
+
+@pytest.mark.parametrize("name", ["x0", "eps", "center"])
+@pytest.mark.parametrize(
+    ("index", "nodes"),
+    [
+        (["ash", "elm", "oak"], ["oak", "elm", "ash"]),
+        (None, [2, 1, 0]),
+        ([1, 2, 3], ["3", "2", "1"]),
+        (["1", "2", "3"], [3, 2, 1]),
+        ([(0, 0), (0, 1), (1, 1)], [(1, 1), (0, 1), (0, 0)]),
+    ],
+)
+def test_the_same_labels_in_another_order_are_refused_with_a_remedy_that_works(name, index, nodes):
+    graph, values = sdn.Graph.from_networkx(nx.path_graph(nodes)), pd.Series([0.1, 0.5, 0.9], index)
+    with pytest.raises(ValueError, match=f"{name} has the label .* in row 0") as error:
+        model(graph, **{name: values})
+    remedy = re.search(r"order with (.*\])\. ", str(error.value))[1]
+    built = model(graph, **{name: eval(f"values{remedy}")})
+    found = {"x0": built.x, "eps": built.measurement.eps, "center": built.potential.center}[name]
+    assert found.tolist() == [0.9, 0.5, 0.1]
+
+
+def test_labels_that_say_nothing_of_the_nodes_go_by_position():
+    frame = pd.DataFrame({"x": [0.1, 0.5, 0.9]})
+    for nodes in (["oak", "elm", "ash"], [1, 2, 3], [0, 1, 2]):
+        assert model(sdn.Graph.from_networkx(nx.path_graph(nodes)), frame).x.tolist() == [[0.1], [0.5], [0.9]]
+
+
+def test_a_misspelt_label_does_not_hide_the_order():
+    graph = sdn.Graph.from_networkx(nx.path_graph(["oak", "elm", "ash"]))
+    with pytest.raises(ValueError, match="'Oak' has no node"):
+        model(graph, pd.Series([0.1, 0.5, 0.9], ["ash", "elm", "Oak"]))
