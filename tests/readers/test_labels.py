@@ -28,6 +28,8 @@ def test_the_same_labels_in_another_order_are_refused_with_a_remedy_that_works(n
     graph, values = sdn.Graph.from_networkx(nx.path_graph(nodes)), pd.Series([0.1, 0.5, 0.9], index)
     with pytest.raises(ValueError, match=f"{name} has the label .* in row 0") as error:
         model(graph, **{name: values})
+    with pytest.raises(ValueError, match=f"{name} has the label"):
+        model(None, **{name: values}).graph = graph
     remedy = re.search(r"order with (.*\])\. ", str(error.value))[1]
     built = model(graph, **{name: eval(f"values{remedy}")})
     found = {"x0": built.x, "eps": built.measurement.eps, "center": built.potential.center}[name]

@@ -139,6 +139,7 @@ def test_qualtrics_keeps_its_first_header(below):
     ("text", "columns", "expected"),
     [
         ("Timestamp,More trees\n2025/01/02 10:00,Agree\n2025/01/02 10:05, disagree\n", None, [2, 0]),
+        ("Spring poll,\nwho,view\nann,Agree\nbo,Neutral\n", None, [2, 1]),
         ("Agree\nNeutral\n", None, [2, 1]),
         ("view\nAgree\nNeutral\n", 0, [2, 1]),
         ("q,age\nAgree,30\nDisagree,41\n", ["age", "q"], [[30, 2], [41, 0]]),

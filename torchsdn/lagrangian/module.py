@@ -52,6 +52,7 @@ class Lagrangian(nn.Module):
     dual: Dual
     # Whether the last step asked for the curvature, as the next one then will.
     _curved = False
+    _x0_labels: list[object] | None = None
 
     @outside_inference_mode
     def __init__(
@@ -79,7 +80,8 @@ class Lagrangian(nn.Module):
             state = nn.Parameter(state.detach().clone() if state.requires_grad else state)
         self._change = None if transform is None else Change(transform)
         self._graph = validation.graph(graph)
-        validation.same_order(self._graph, {"x0": row_labels(x0)})
+        self._x0_labels = row_labels(x0)
+        validation.same_order(self._graph, {"x0": self._x0_labels})
         self.x = state
         try:
             self.measurement, self.potential, self.dual = measurement, potential, dual
@@ -121,6 +123,9 @@ class Lagrangian(nn.Module):
     def graph(self, graph: Graph | None) -> None:
         before, self._graph = self._graph, validation.graph(graph)
         try:
+            validation.same_order(graph, {"x0": self._x0_labels})
+            for part in filter(None, (self.measurement, self.potential, self.dual)):
+                validation.same_order(graph, part.row_labels)
             if isinstance(self.dual, Stored) and not validation.same_edges(before, graph):
                 raise ValueError(
                     f"{type(self.dual).__name__} stores a value for each edge, so a new graph may change the weights "

@@ -63,7 +63,7 @@ def graph(graph: Any) -> Graph | None:
 def same_order(graph: Graph | None, labels: dict[str, list[object] | None]) -> None:
     """``labels`` are those of the values that came from pandas, by their names."""
     for name, own in labels.items():
-        check_order(name, own, graph and graph.nodes)
+        check_order(name, own, None if graph is None else graph.nodes)
 
 
 def same_edges(first: Graph | None, second: Graph | None) -> bool:

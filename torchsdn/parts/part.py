@@ -34,7 +34,8 @@ class Part(nn.Module):
             super().__setattr__(name, value)
             return
         tensor = _checks.floats(name, value, least=self.least_settings[name])
-        self.__dict__["_row_labels"] = {**self.row_labels, name: row_labels(value)}
+        if (labels := row_labels(value)) is not None or name in self.row_labels:
+            self.__dict__["_row_labels"] = {**self.row_labels, name: labels}
         for store in (self.__dict__, self._buffers, self._parameters):
             store.pop(name, None)
         if isinstance(tensor, nn.Parameter):

@@ -23,7 +23,7 @@ _WEIGHT_NAMES = ("weight", "weights", "w")
 _TIMES = [(1900, 2100), (19000101, 21001231), *((3e8 * 1000**k, 2.5e9 * 1000**k) for k in range(4))]
 _ONE_WAY = {
     "type": {"directed": True, "undirected": False, "mutual": False},
-    "directed": {"true": True, "false": False},
+    "directed": {**dict.fromkeys(("true", "yes", "1"), True), **dict.fromkeys(("false", "no", "0"), False)},
 }
 
 
@@ -58,7 +58,9 @@ def weight_columns(table: Table, ends: list[int], weight: Column | bool | None, 
     source, taken = table.source, {*ends, *unused_columns(table)}
     rest = [k for k in range(table.width) if k not in taken]
     named = [k for k in rest if fold(table.name(k)) in _WEIGHT_NAMES]
-    numeric = [k for k in rest if fold(table.name(k)) != "id" and any(map(is_number, table.first_cells(k)))]
+    numeric = [
+        k for k in rest if fold(table.name(k)) not in ("id", "directed") and any(map(is_number, table.first_cells(k)))
+    ]
     if len(named) == 1:
         return named
     if not numeric and weight is None:
@@ -107,9 +109,9 @@ def one_way_rows(table: Table) -> np.ndarray | None:
     """Which rows are directed, where a column says so as Gephi's Type does."""
     for k, name in enumerate(table.names or []):
         meanings = _ONE_WAY.get(fold(name), {})
-        if meanings and all(cell.lower() in meanings for cell in table.first_cells(k) if cell):
+        if meanings and all(fold(cell) in meanings for cell in table.first_cells(k) if cell):
             codes, words = table.categories([k])
             if any(words):
                 # Gephi takes an edge without a type for directed.
-                return np.array([meanings.get(word.lower(), True) for word in words])[codes[:, 0]]
+                return np.array([meanings.get(fold(word), True) for word in words])[codes[:, 0]]
     return None

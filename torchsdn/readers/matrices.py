@@ -7,6 +7,7 @@ import numpy as np
 
 from torchsdn.readers.column_names import index_columns, unused_columns
 from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.header import fold
 from torchsdn.readers.numerals import is_integer, is_missing, is_number
 from torchsdn.readers.source import Source, count, quote
 from torchsdn.readers.tables import Table
@@ -66,10 +67,36 @@ def _layout(table: Table) -> tuple[list[str] | None, list[int]] | None:
     if labelled and all(map(is_number, firsts)) and not (index_columns(table) or set(firsts) <= set(table.names or ())):
         return None
     columns = columns[labelled:]
+    if len(columns) != len(firsts):
+        return None
     numeric = all(is_number(row[k]) or is_missing(row[k]) for row in table.head for k in columns)
-    if len(columns) != len(firsts) or not numeric:
+    if not (numeric or _names_its_rows(table)):
         return None
     return (table.labels(0) if labelled else None), columns
+
+
+def _names_its_rows(table: Table) -> bool:
+    """Whether most columns have the name of a row, whatever else the table holds."""
+    firsts = table.first_cells(0)
+    shared = set(firsts).intersection((table.names or [])[1:])
+    return len(set(firsts)) == len(firsts) and len(shared) > max(2, min(table.width, len(firsts)) / 2)
+
+
+def _refuse_extras(table: Table) -> None:
+    """Such as totals, or a column of remarks."""
+    rows, heads = table.texts([0])[0], [name for name in (table.names or [])[1:] if name]
+    alone = set(rows).symmetric_difference(heads) if len(rows) != len(heads) else set()
+    extras = [
+        f"the {side} {quote(name)}"
+        for side, names in (("row", rows), ("column", heads))
+        for name in names
+        if name in alone or (name == names[-1] and fold(name) in ("total", "sum"))
+    ]
+    if extras:
+        raise table.source.error(
+            f"a graph's matrix has a row and a column for each node, and nothing else. Remove {', '.join(extras[:6])}"
+            + (", or add what is missing." if alone else ".")
+        )
 
 
 def is_square(table: Table) -> bool:
@@ -78,6 +105,8 @@ def is_square(table: Table) -> bool:
 
 def is_matrix(table: Table) -> bool:
     """Whether a table is square, and makes no sense as a list of edges."""
+    if _names_its_rows(table):
+        return True
     if (layout := _layout(table)) is None or len(layout[1]) < 2:
         return False
     labels, columns = layout
@@ -110,6 +139,8 @@ def _not_square(table: Table, width: int) -> ValueError:
 
 def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
     source = table.source
+    if _names_its_rows(table):
+        _refuse_extras(table)
     if (layout := _layout(table)) is None:
         raise _not_square(table, table.width - len(index_columns(table)))
     labels, columns = layout
@@ -142,4 +173,4 @@ def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
 
 def _letters(name: str) -> str:
     """R writes the column of "Ann Lee" as Ann.Lee, and that of 7 as X7."""
-    return re.sub(r"^X(?=\d)|\W", "", name)
+    return re.sub(r"^X(?=\d)|\W", "", name).casefold()

@@ -1,5 +1,6 @@
 """The formats that list their nodes, which NetworkX parses: their edges, and their nodes as a table."""
 
+import codecs
 import io
 import json
 import re
@@ -25,6 +26,9 @@ _GEXF = "{http://www.gexf.net/1.2draft}"
 def parse_network(source: Source, data: bytes, kind: str) -> Any:
     """The file as a NetworkX graph."""
     networkx = source.require("networkx")
+    if kind in ("GraphML", "GEXF") and data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        # An editor that saves in UTF-16 leaves the declared encoding as it was.
+        data = re.sub(r"\A<\?xml[^>]*>", "", decode(source, data)[0]).encode()
     if kind == "GraphML":
         return source.parsed(kind, lambda: networkx.read_graphml(io.BytesIO(data)))
     if kind == "GEXF":

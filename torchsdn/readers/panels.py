@@ -57,7 +57,9 @@ def read_panel(
             )
         return Panel(agents.states.T, agents.ids)
 
-    states = chosen or default_columns(table, ids, times, scale)
+    numeric = [k for k in range(table.width) if any(map(is_number, table.first_cells(k)))]
+    remarks = [k for k in range(table.width) if k not in numeric] if set(numeric) - {*ids, *times} and not scale else []
+    states = chosen or default_columns(table, ids, times + remarks * bool(ids), scale)
     if ids and not chosen and len(states) > 1:
         raise source.error(
             f"more than one column may be the state. {table.listing()} Choose with {source.option('columns')}"

@@ -13,6 +13,7 @@ from torchsdn.readers.networks import NodeTable
 from torchsdn.readers.numerals import is_missing, is_number
 from torchsdn.readers.source import Source
 from torchsdn.readers.tables import Column, Table, as_list
+from torchsdn.readers.text_table import TextTable
 
 
 def open_states(
@@ -27,15 +28,21 @@ def open_states(
     several = len(set(map(str, asked))) + (columns is None) > 1 or any(isinstance(k, int) and k > 0 for k in asked)
     data = load(source)
     table = open_table(source, data, [names], several, words=bool(scale))
-    if source.header is None and table.names is None and _starts_with_names(table, scale):
-        return open_table(replace(source, header=True), data, [names], several)
+    if source.header is None and isinstance(table, TextTable) and table.names is None:
+        # A spreadsheet pads a title with empty cells.
+        row = next((k for k, cells in enumerate(table.head[:3]) if all(cells)), 0)
+        above = [cell for cells in table.head[:row] for cell in cells]
+        if any(map(is_number, above)) or levels.has_level(above, scale):
+            row = 0
+        if _are_names(table.head[row:], scale):
+            return open_table(replace(source, header=table.line(row)), data, [names], several)
     return table
 
 
-def _starts_with_names(table: Table, scale: dict[str, float]) -> bool:
+def _are_names(rows: list[list[str]], scale: dict[str, float]) -> bool:
     """Where no cell is a number, a header shows only by being unlike the rows below."""
-    first, *below = table.head
-    if not below or any(is_number(cell) for row in table.head for cell in row) or levels.has_level(first, scale):
+    first, *below = rows
+    if not below or any(is_number(cell) for row in rows for cell in row) or levels.has_level(first, scale):
         return False
     if any(cell in {row[k] for row in below} or levels.known_scale([cell]) for k, cell in enumerate(first) if cell):
         return False

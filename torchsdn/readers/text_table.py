@@ -48,6 +48,7 @@ class TextTable(Table):
         self.delimiter = self.dialect.delimiter
         if self.delimiter == "\t" and source.delimiter is None and " " in self._body:
             data = self._mend_blanks(data)
+        self._head_lines = [line for line, _ in data]
         self.head = [(cells + [""] * self.width)[: self.width] for _, cells in data]
         self._bulk = Bulk(self.dialect, self._body, self._first, self.width)
         self._lines, self._walked = self._bulk.lines, False
@@ -168,6 +169,10 @@ class TextTable(Table):
             self.source, self.dialect.delimiter, list(chain(*cells)), np.tile(self._lines, len(cells))
         )
         return np.stack([numerals.parse(column, decimal) for column in cells], axis=1)
+
+    def line(self, row: int) -> int:
+        """Where one of the head's rows starts."""
+        return self._head_lines[row]
 
     def place(self, row: int) -> str:
         return f"line {self._lines[row]}"
