@@ -8,6 +8,8 @@ from torchsdn import _moved, exact, optim
 from torchsdn._version import __version__ as __version__
 from torchsdn.analysis.fit.estimate import fit
 from torchsdn.analysis.fit.result import FitResult
+from torchsdn.analysis.limit.find import find_limit
+from torchsdn.analysis.limit.result import Limit
 from torchsdn.analysis.phase.grid import phase_diagram
 from torchsdn.analysis.phase.result import PhaseDiagram
 from torchsdn.analysis.search.find import SearchResult, find_counterexample
@@ -38,6 +40,7 @@ __all__ = [
     "Fixed",
     "Graph",
     "Lagrangian",
+    "Limit",
     "Measurement",
     "Noise",
     "PhaseDiagram",
@@ -50,6 +53,7 @@ __all__ = [
     "Transfer",
     "exact",
     "find_counterexample",
+    "find_limit",
     "fit",
     "optim",
     "phase_diagram",

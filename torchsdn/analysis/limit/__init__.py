@@ -1,0 +1,1 @@
+"""Proving where a run ends."""

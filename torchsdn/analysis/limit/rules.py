@@ -1,0 +1,106 @@
+"""Which models the proof covers, and their rules as arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn import _checks, optim
+from torchsdn._evaluator import as_runs
+from torchsdn.analysis.limit.agents import Agents, Pairs
+from torchsdn.lagrangian import Lagrangian
+from torchsdn.optim.bcd import _m, _self_weights
+from torchsdn.parts.duals import Aligned, Fixed
+from torchsdn.run.variants import Noise, Stubborn, Variant, movers
+
+# The error bounds multiply a weight by two masses, and take the product's error to be relative.
+_LEAST_PRODUCT = 1e-290
+
+
+def model_obstacle(model: Any) -> str | None:
+    """What the proof needs, if the model lacks it. Without any of these, a step is not an average."""
+    if not isinstance(model, Lagrangian):
+        return f"a Lagrangian, but got {_checks.brief(model)}"
+    if type(model).forward is not Lagrangian.forward:
+        return f"a Lagrangian's own forward, but {type(model).__name__} replaces it"
+    if model.measurement.ball_radius() is None:
+        return f"the measurement Distance, but the model has {type(model.measurement).__name__}"
+    if type(model.dual) not in (Aligned, Fixed):
+        return f"the dual Aligned or Fixed, but the model has {type(model.dual).__name__}"
+    if model.potential is not None:
+        return f"a model without a potential, but this one has {type(model.potential).__name__}"
+    if model._change is not None:
+        return "a model without a transform; build one on the transformed start, and map its limit back"
+    for weights in () if model.graph is None else (model.graph.weight, model.graph.self_weight):
+        if weights is not None and (weights < 0).any():
+            return f"a graph without negative weights, but this one has {weights.min():g}"
+    return None
+
+
+def step_obstacle(
+    model: Lagrangian, optimizer: torch.optim.Optimizer, group: dict[str, Any], variants: Sequence[Variant]
+) -> str | None:
+    """The same for the way in which it steps."""
+    if type(optimizer) is not optim.BCD:
+        return f"the method BCD, but got {type(optimizer).__name__}"
+    lr, m = float(group["lr"]), _m(group, model)
+    if not 0 < lr <= m:
+        return f"an lr above 0 and at most m = {m:g}, but got {lr:g}"
+    for variant in variants:
+        if type(variant) is not Stubborn and not (type(variant) is Noise and not variant.scale):
+            return f"the same average at every step, so no variant but Stubborn, but got {type(variant).__name__}"
+    return None
+
+
+class Rules:
+    """``rules[k]`` is run k of a model that has no obstacle."""
+
+    def __init__(self, model: Lagrangian, group: dict[str, Any], variants: list[Variant]) -> None:
+        like = as_runs(model.x.detach())
+        shape, radius = like.shape[:2], model.measurement.ball_radius()
+        assert radius is not None
+        fixed, self._rate = type(model.dual) is Fixed, float(group["lr"]) / _m(group, model)
+        self._epsilon = torch.finfo(like.dtype).eps
+        # As in the engines, a bound is what the state's dtype makes of it.
+        bounds = None if fixed or radius.of_agents is None else _array(radius.of_agents.to(like.dtype))
+        of_pairs = None if fixed or radius.of_pairs is None else _array(radius.of_pairs.to(like.dtype))
+        self._bound = np.broadcast_to(np.inf if bounds is None else bounds, shape)
+        self._mass = np.ones(shape)
+        own = np.broadcast_to(_array(_self_weights(group, model, like)), shape)
+        # An agent whose bound is 0 hears only those at its own place.
+        self._held = np.isinf(own) | (self._bound == 0)
+        if (free := movers(variants, like, None)) is not None:
+            self._held |= ~free[:, :, 0].cpu().numpy()
+        self._self_weight = np.where(self._held, self._mass, own)
+
+        self._of_pairs, self._links, self._mutual = of_pairs, None, of_pairs is None or (of_pairs == of_pairs.T).all()
+        if model.graph is not None:
+            links = model.graph.links_for(shape[1], like.device)
+            i, j = (ends.long().cpu().numpy() for ends in (links.i, links.j))
+            self._links = i, j, np.ones(len(i)) if links.weight is None else _array(links.weight)
+            self._mutual &= links.symmetric
+        elif of_pairs is not None:
+            i, j = np.nonzero(~np.eye(shape[1], dtype=bool))
+            self._links = i, j, np.ones(len(i))
+        least = (1.0 if self._links is None else self._links[2].min(initial=1.0)) * self._mass.min(initial=1.0) ** 2
+        if least < _LEAST_PRODUCT:
+            raise ValueError(
+                f"a limit cannot be proved with weights so small that they underflow: the least weight times the "
+                f"least mass squared is {least:g}, but must be at least {_LEAST_PRODUCT:g}"
+            )
+
+    def __getitem__(self, run: int) -> Agents:
+        bound, pairs = self._bound[run], None
+        if self._links is not None:
+            i, j, weight = self._links
+            bounds = bound[i] if self._of_pairs is None else self._of_pairs[i, j]
+            pairs = Pairs(i, j, weight, bounds, bounds).where(bounds > 0)
+        mutual = bool(self._mutual and (bound == bound[0]).all())
+        own, held = self._self_weight[run], self._held[run]
+        return Agents(bound, self._mass[run], own, held, pairs, mutual, self._rate, self._epsilon)
+
+
+def _array(values: Tensor) -> np.ndarray:
+    return values.detach().cpu().double().numpy()
