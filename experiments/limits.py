@@ -70,7 +70,7 @@ def tried(setting, runs, rng):
 
 def main(share=1.0):
     began, everything, wrong = time.process_time(), Counter(), 0
-    print("| model | agents | bounds up to | starts | proved | others | proof's step: median, most | error | floats' gap |")
+    print("| model | agents | bounds up to | starts | proved | others | step: median, most | error | floats' gap |")
     for number, setting in enumerate(SETTINGS):
         rng, runs = np.random.default_rng(number), max(1, round(float(share) * setting.runs))
         batches = [tried(setting, min(BATCH, runs - done), rng) for done in range(0, runs, BATCH)]

@@ -63,7 +63,10 @@ def test_degroot_on_a_long_path_is_solved_where_float32_stops_moving():
     # Between two stubborn ends the others lie on a line.
     line = np.linspace(1000, 1001, n)
     held = [np.inf, *[1] * (n - 2), np.inf]
-    for limit in (sdn.find_limit(model, variants=sdn.Stubborn([0, n - 1])), sdn.find_limit(model, BCD(model, 1, 1, held))):
+    for limit in (
+        sdn.find_limit(model, variants=sdn.Stubborn([0, n - 1])),
+        sdn.find_limit(model, BCD(model, 1, 1, held)),
+    ):
         assert np.abs(limit.x.numpy() - line).max() <= limit.error < 4e-5
 
 
@@ -128,7 +131,7 @@ def test_a_printed_error_is_never_too_small():
         ({"graph": sdn.Graph([0], [1], 1e-300)}, None, {}, "underflow"),
         ({}, sdn.optim.QuasiNewton, {}, "got QuasiNewton"),
         ({}, lambda model: BCD(model, 1.5), {}, "got 1.5"),
-        ({}, lambda model: BCD(model, m=0.5), {}, "at most m = 0.5"),
+        ({}, lambda model: BCD(model, m=0.5), {}, "lr/m above 0 and at most 1, but got 2"),
         ({}, lambda model: BCD(model, 0), {}, "above 0"),
         ({}, lambda model: BCD(hk([0], 1)), {}, "does not hold"),
         ({}, None, {"variants": sdn.Noise(0.1)}, "got Noise"),

@@ -4,6 +4,7 @@ import signal
 import numpy as np
 import pytest
 import torch
+from matplotlib.figure import Figure
 from scipy import stats
 
 import torchsdn as sdn
@@ -146,3 +147,34 @@ def test_the_command(tmp_path, capsys):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         sdn.phase_diagram(hk, **{"sweep": {"eps": [0.1]}, **arguments})
+
+
+def test_limits_are_measured_where_the_last_states_are_still_moving():
+    # In run 0 the middle agent creeps towards the first. In run 1 it has yet to lose its link to the last.
+    starts = torch.tensor([[0, 0.25, 2], [0, 0.5, 1]])[..., None]
+    arguments = {"x0": lambda shape: starts, "n": 3, "runs": 2, "steps": 0}
+
+    def family(x0, eps):
+        return sdn.Lagrangian(x0, sdn.Distance([0, eps, 0]), graph=sdn.Graph([0, 1], [1, 2], [3, 1]))
+
+    assert sdn.phase_diagram(family, {"eps": [0.6]}, **arguments).frozen.mean == 0
+    diagram = sdn.phase_diagram(family, {"eps": [0.6]}, limit=True, **arguments)
+    assert [run["status"] for run in diagram.runs[0.6,]] == ["proved", "max_steps"]
+    assert (diagram.frozen.mean, diagram.clusters.mean, diagram.largest_share.mean) == (0.5, 2, 2 / 3)
+    assert "not proved   1 runs (1 max_steps)" in str(diagram) and "freez" not in str(diagram)
+    assert "were not proved" in diagram.plot().get_supxlabel() and diagram.table()[0]["limit"] is True
+    with pytest.raises(ValueError, match="proving a limit needs"):
+        sdn.phase_diagram(hk, {"eps": [1]}, sdn.optim.QuasiNewton, limit=True)
+
+
+@pytest.mark.parametrize("switch", ["limit=true", "--limit"])
+def test_the_command_measures_limits(switch, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(sdn.PhaseDiagram, "plot", lambda self: Figure((0.1, 0.1)))
+    arguments = ["phase", "model=lazy_hk", "init=equidistant", "n=2", "eps=0.5,2", "runs=1", f"out={tmp_path}"]
+    assert main([*arguments, switch]) == 0 and "proof step" in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "phase.csv").read_text().splitlines()))
+    assert [(float(row["clusters"]), row["limit"], row["format"]) for row in rows] == [
+        (2, "True", "1"),
+        (1, "True", "1"),
+    ]
+    assert main([*arguments, "limit=maybe"]) == 1 and "limit must be" in capsys.readouterr().err

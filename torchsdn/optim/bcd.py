@@ -49,6 +49,11 @@ class BCD(Rule):
         rate = float(group["lr"]) / _m(group, sums.model)
         return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
 
+    @staticmethod
+    def rate_and_self_weights(group: Group, model: Evaluator) -> tuple[float, Tensor]:
+        """lr/m and s, with the defaults filled in."""
+        return float(group["lr"]) / _m(group, model), _self_weights(group, model, model.problem().like)
+
     def promise(self, sums: Sums, step: Tensor, group: Group) -> Tensor:
         assert sums.model is not None
         (slope, constant), squared = _bracket(group, sums.model, step), step.double().square().sum(2)

@@ -18,7 +18,7 @@ from torchsdn.run.stopping import Status
 
 
 class Observer:
-    """Watches a run without changing it."""
+    """Watches a run without changing its steps."""
 
     def start(self, run: Run) -> None:
         """Before the first step. ``run.step`` is above 0 in a resumed run."""
@@ -32,6 +32,16 @@ class Observer:
 
 @torch.no_grad()
 def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bool | None = None) -> Record:
+    """``proceed``, and then gather what happened."""
+    proceed(run, steps, observers, progress)
+    result = _record_of(run)
+    for observer in observers:
+        observer.finish(run, result)
+    return result
+
+
+@torch.no_grad()
+def proceed(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bool | None = None) -> None:
     """Advance until every member has ended, ``steps`` have been taken in all, or a stop is requested."""
     with _stop_on_interrupt(run), _progress_bar(run, steps, progress) as bar:
         try:
@@ -49,10 +59,6 @@ def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bo
         finally:
             run.sync()
     run.evaluator.engines.release()
-    result = _record_of(run)
-    for observer in observers:
-        observer.finish(run, result)
-    return result
 
 
 @contextmanager
@@ -87,16 +93,13 @@ def _progress_bar(run: Run, steps: int, progress: bool | None) -> Iterator[Any]:
 
 
 def _record_of(run: Run) -> Record:
-    last, members = run.model.x.detach().clone(memory_format=torch.contiguous_format), run.members
+    last = run.model.x.detach().clone(memory_format=torch.contiguous_format)
     states, state_steps = run.recorder.ending_with(run.step, last)
     table = run.ledger.table() if last.ndim == 3 else run.ledger.table()[:, 0]
 
     def column(name: str, first: int = 0) -> Tensor:
         return torch.from_numpy(table[name][first:].copy()).to(last.device)
 
-    ends = np.where(members.ends, members.ends, Status.STOPPED if run.stop_requested else Status.MAX_STEPS).tolist()
-    steps = np.where(members.ends, members.ended_at, run.step).tolist()
-    each = zip(map(Status, ends), steps, run.stopping.periods.tolist(), members.near_ties.tolist(), strict=True)
     return Record(
         x=last,
         states=torch.stack(states),
@@ -111,11 +114,17 @@ def _record_of(run: Run) -> Record:
         observed=column("observed", 1),
         violated=column("violated", 1) > 0,
         quantity=run.examiner.quantity,
-        stories=[
-            Story(
-                end.name.lower(), taken, period if end == Status.CYCLE else None, ties, *run.examiner.verdict(k, taken)
-            )
-            for k, (end, taken, period, ties) in enumerate(each)
-        ],
+        stories=stories_of(run),
         networks=Networks(run.evaluator.problem(), run.evaluator.change),
     )
+
+
+def stories_of(run: Run) -> list[Story]:
+    members = run.members
+    ends = np.where(members.ends, members.ends, Status.STOPPED if run.stop_requested else Status.MAX_STEPS).tolist()
+    steps = np.where(members.ends, members.ended_at, run.step).tolist()
+    each = zip(map(Status, ends), steps, run.stopping.periods.tolist(), members.near_ties.tolist(), strict=True)
+    return [
+        Story(end.name.lower(), taken, period if end == Status.CYCLE else None, ties, *run.examiner.verdict(k, taken))
+        for k, (end, taken, period, ties) in enumerate(each)
+    ]

@@ -161,6 +161,14 @@ class Run:
         self.point = among(self.evaluator, attempt.point, going)
         return counts
 
+    def end(self, chosen: np.ndarray) -> None:
+        """Stop the live runs that the mask marks, where they are."""
+        members = self.members
+        put_back(self.evaluator, self.point, chosen)
+        members.ends[members.live[chosen]], members.ended_at[members.live[chosen]] = Status.STOPPED, self.step
+        members.live, self._measured = members.live[~chosen], self._measured[~chosen]
+        self.point = among(self.evaluator, self.point, ~chosen)
+
     def _call_back(self, callback: Callable[[int, Lagrangian], Any], attempt: _Attempt) -> None:
         """Show the step to the callback. If that changes anything, a quiet or repeated state is not the end."""
         ends = np.zeros(len(attempt.entry), np.int64) if attempt.ends is None else attempt.ends

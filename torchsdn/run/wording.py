@@ -25,18 +25,15 @@ def describe(result: Record) -> str:
     lines = _ensemble(result) if result.is_ensemble else _single(result)
     lines["certificate"] = f"{result.certificate.verdict}. {result.certificate.reason}"
     if ties := sum(story.near_ties for story in result.stories):
-        lines["near ties"] = f"on {_count(ties, 'step')} {NEAR_TIES_ADVICE}"
+        lines["near ties"] = f"on {counted(ties, 'step')} {NEAR_TIES_ADVICE}"
     return "\n".join(f"{label:<12} {text}" for label, text in lines.items())
 
 
 def _single(result: Record) -> dict[str, str]:
-    centers, sizes = result.clusters()
-    largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
-    shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
     lines = {
-        "run": _ENDINGS[result.status].format(steps=_count(result.steps, "step"), period=result.period)
-        + f" ({_count(len(result.x), 'agent')}, {result.engine} engine)",
-        "clusters": f"{len(sizes):,}{'; the largest' if len(sizes) > len(largest) else ''}: {shown}",
+        "run": _ENDINGS[result.status].format(steps=counted(result.steps, "step"), period=result.period)
+        + f" ({counted(len(result.x), 'agent')}, {result.engine} engine)",
+        "clusters": largest_clusters(*result.clusters()),
         "Lyapunov": f"{result.lyapunov[0]:.6g} -> {result.lyapunov[-1]:.6g}, {_rises(result.rises)}",
     }
     if result.distance is not None:
@@ -49,22 +46,28 @@ def _ensemble(result: Record) -> dict[str, str]:
     endings = ", ".join(f"{count:,} {status}" for status, count in Counter(result.status).most_common())
     first, last = result.lyapunov[0].mean(), result.lyapunov[-1].mean()
     return {
-        "ensemble": f"{_count(runs, 'run')} of {_count(n, 'agent')} ({result.engine} engine): {endings}",
-        "steps": _range(result.steps.tolist()),
-        "clusters": _range([len(sizes) for _, sizes in result.clusters()]),
+        "ensemble": f"{counted(runs, 'run')} of {counted(n, 'agent')} ({result.engine} engine): {endings}",
+        "steps": span(result.steps.tolist()),
+        "clusters": span([len(sizes) for _, sizes in result.clusters()]),
         "Lyapunov": f"{first:.6g} -> {last:.6g} on average, {_rises(int(result.rises.sum()))}",
     }
 
 
-def _count(number: int, noun: str) -> str:
+def largest_clusters(centers: Tensor, sizes: Tensor) -> str:
+    largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
+    shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
+    return f"{len(sizes):,}{'; the largest' if len(sizes) > len(largest) else ''}: {shown}"
+
+
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _rises(number: int) -> str:
-    return f"rose on {_count(number, 'step')}" if number else "never rose"
+    return f"rose on {counted(number, 'step')}" if number else "never rose"
 
 
-def _range(values: list[int]) -> str:
+def span(values: list[int]) -> str:
     if min(values) == max(values):
         return f"{values[0]:,} in every run"
     return f"{min(values):,} to {max(values):,}, mean {sum(values) / len(values):,.1f}"

@@ -28,7 +28,9 @@ class Chain:
         self.groups, self.group = csgraph.connected_components(self._graph, connection="strong")
         self.group = self.group.astype(np.int64)
         leaves = self.group[self.i] != self.group[self.j]
-        self._between = np.divmod(np.unique(self.group[self.j[leaves]] * self.groups + self.group[self.i[leaves]]), self.groups)
+        self._between = np.divmod(
+            np.unique(self.group[self.j[leaves]] * self.groups + self.group[self.i[leaves]]), self.groups
+        )
         #: For each class, whether its group is closed.
         self.closed = (np.bincount(self._between[1], minlength=self.groups) == 0)[self.group]
 
@@ -59,7 +61,7 @@ class Chain:
         return np.take_along_axis(own, np.take_along_axis(order, ranks, 1).T, 0)[self.group]
 
     def periodic(self, classes: Classes) -> np.ndarray:
-        """The classes of closed groups whose cycles have a common length, so that their states may go round for ever."""
+        """The classes of closed groups whose cycles' lengths share a factor, so that states may go round for ever."""
         alone = self.links == 0
         # A class of three holds cycles of two and of three steps, and one of two lengthens any other cycle by one.
         mixes = classes.lingers | classes.held | np.where(alone, classes.size != 2, classes.size > 1)

@@ -31,6 +31,7 @@ class Classes:
 
     def __init__(self, agents: Agents, x: np.ndarray, move: float) -> None:
         self.agents = agents
+        self.label: np.ndarray
         self.label, place = (np.arange(len(x)), x) if agents.pairs is not None else _lumped(agents, x, move)
         self.count = count = int(self.label.max()) + 1
         self.size = np.bincount(self.label)

@@ -5,15 +5,15 @@ from collections.abc import Sequence
 import torch
 
 from torchsdn import _checks, optim
-from torchsdn._evaluator import as_runs
 from torchsdn._modes import outside_inference_mode
 from torchsdn.analysis.limit.result import Limit
 from torchsdn.analysis.limit.rules import Rules, model_obstacle, step_obstacle
+from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.run.arguments import state_group, variant_list
+from torchsdn.run.arguments import state_group
+from torchsdn.run.drive import proceed
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import proceed
-from torchsdn.run.variants import Variant
+from torchsdn.run.variants import Variant, Variants
 
 MOST_STEPS = 100_000
 
@@ -49,13 +49,13 @@ def find_limit(
     _refuse(model_obstacle(model))
     optimizer = optim.BCD(model) if optimizer is None else optimizer
     group = state_group(model, optimizer)
-    changes = variant_list(variants, as_runs(model.x).shape[1])
+    changes = Variants(variants, as_runs(model.x).shape[1])
     _refuse(step_obstacle(model, optimizer, group, changes))
 
     copy = Lagrangian(model.x.detach(), model.measurement, dual=model.dual, graph=model.graph, engine=model.engine)
     method = optim.BCD(copy, float(group["lr"]), group["m"], group["self_weight"])
     prover = Prover(Rules(copy, group, changes))
-    run = Run(copy, method, record=0, variants=changes)
+    run = Run(copy, method, record=0, variants=changes.each)
     # A Result is not made: its series would hold a number for every run at each step of the slowest.
     proceed(run, steps, [prover], progress)
     return Limit(endings_of(run, prover, as_runs(model.x.detach())), model.x.shape)

@@ -52,7 +52,9 @@ def _attempt(classes: Classes) -> Proof | Doubt:
         )
     limit, error = enclose(classes, chain)
     if not error.max() <= _ACCURACY * np.abs([classes.low, classes.high]).max() + TINY / EPS:
-        return Doubt(f"the linear system for the limit, in {classes.count:,} unknowns, was not solved accurately enough")
+        return Doubt(
+            f"the linear system for the limit, in {classes.count:,} unknowns, was not solved accurately enough"
+        )
     # The run's own rounding has moved the limit, so a limit that clears a bound by no more than that is not trusted.
     margin = max(classes.agents.epsilon, 32 * EPS)
     low, high = _boxes(classes, chain, limit, error, margin)
@@ -124,4 +126,6 @@ def _doubt(
     change = "lose" if linked[k] else "gain"
     if flips[k]:
         return Doubt(f"the network cannot be final, since agent {listener} would {change} its link to agent {other}")
-    return Doubt(f"the agents are too far from the limit to rule out that agent {listener} {change}s a link to agent {other}")
+    return Doubt(
+        f"the agents are too far from the limit to rule out that agent {listener} {change}s a link to agent {other}"
+    )

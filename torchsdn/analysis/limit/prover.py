@@ -9,8 +9,8 @@ from torch import Tensor
 from torchsdn.analysis.limit.proof import Doubt, Proof, attempt
 from torchsdn.analysis.limit.rules import Rules
 from torchsdn.engines.problem import NEAR_TIES
+from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
-from torchsdn.run.simulate import Observer
 
 # An attempt costs as much as ten steps or more, so after one that fails the run goes on for this share of its length.
 _PATIENCE = 0.25
@@ -38,14 +38,14 @@ class Prover(Observer):
         self.findings: dict[int, Finding] = {}
 
     def start(self, run: Run) -> None:
-        self._before, self._live = run.point, run.live
-        self._due = np.zeros(len(run.live), np.int64)
-        self._steady = np.ones(len(run.live), bool)
-        self._looks = np.full(len(run.live), _LOOKS)
-        self._moves = np.zeros(len(run.live))
+        self._before, self._live, self._step = run.point, run.members.live, run.step
+        self._due = np.zeros(len(run.members.live), np.int64)
+        self._steady = np.ones(len(run.members.live), bool)
+        self._looks = np.full(len(run.members.live), _LOOKS)
+        self._moves = np.zeros(len(run.members.live))
 
     def step(self, run: Run) -> None:
-        before, after, live, step = self._before, run.point, run.live, run.step - 1
+        before, after, live, step = self._before, run.point, run.members.live, self._step
         if not len(live):
             return
         rows = np.searchsorted(self._live, live)
@@ -53,7 +53,7 @@ class Prover(Observer):
         # Weights that are added in another order round differently.
         noise = 16 * torch.finfo(after.degree.dtype).eps * after.degree.amax(1, keepdim=True)
         changed = ((after.degree - before.degree[some]).abs() > noise).cpu().numpy()
-        steady = ~changed.any(1)
+        steady = np.count_nonzero(changed, axis=1) == 0
         chosen = steady & (self._due[live] <= step)
         if not steady.all():
             # Floats reach a bound that exact arithmetic only approaches, and would then go on to another limit.
@@ -74,7 +74,7 @@ class Prover(Observer):
                 self._due[member] = step + 1 + int(_PATIENCE * step)
         if ended.any():
             run.end(ended)
-        self._before, self._live = run.point, run.live
+        self._before, self._live, self._step = run.point, run.members.live, run.step
 
     def attempt(self, member: int, x: Tensor) -> Proof | Doubt:
         return attempt(self._rules[member], x.cpu().double().numpy(), self._moves[member])

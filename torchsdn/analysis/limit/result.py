@@ -12,7 +12,7 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.analysis.family import in_lines
 from torchsdn.run.clusters import find_clusters
-from torchsdn.run.wording import _CLUSTERS_SHOWN, _count, _place, _range
+from torchsdn.run.wording import counted, largest_clusters, span
 
 
 class Ending(NamedTuple):
@@ -35,7 +35,7 @@ class Limit:
     """
 
     def __init__(self, endings: Sequence[Ending], shape: Sequence[int]) -> None:
-        self._endings, self._shape = list(endings), tuple(shape)
+        self.endings, self._shape = list(endings), tuple(shape)
         #: The limit where it is proved, and otherwise the last state.
         self.x = torch.stack([ending.x for ending in endings]).view(self._shape)
         #: The state after ``steps`` steps. Where there is a proof, its network is the final one.
@@ -49,60 +49,60 @@ class Limit:
     @property
     def proved(self) -> Any:
         """Whether the network is proved never to change again, so that the run converges to ``x``."""
-        return self._by_run([ending.status == "proved" for ending in self._endings], torch.bool)
+        return self._by_run([ending.status == "proved" for ending in self.endings], torch.bool)
 
     @property
     def status(self) -> Any:
-        """``"proved"``, ``"on_bound"``, ``"cycle"``, ``"at_rest"``, ``"max_steps"``, ``"stopped"`` or ``"diverged"``."""
-        return self._by_run([ending.status for ending in self._endings])
+        """One of proved, on_bound, cycle, at_rest, max_steps, stopped and diverged."""
+        return self._by_run([ending.status for ending in self.endings])
 
     @property
     def steps(self) -> Any:
         """The step at which the proof succeeded, or was given up. The network may have been final before."""
-        return self._by_run([ending.steps for ending in self._endings], torch.int64)
+        return self._by_run([ending.steps for ending in self.endings], torch.int64)
 
     @property
     def reason(self) -> Any:
         """What was proved, or why nothing was."""
-        return self._by_run([ending.reason for ending in self._endings])
+        return self._by_run([ending.reason for ending in self.endings])
 
     @property
     def error(self) -> Any:
         """No coordinate of the true limit is farther than this from ``x``. Infinite without a proof."""
-        return self._by_run([ending.error for ending in self._endings], torch.float64)
+        return self._by_run([ending.error for ending in self.endings], torch.float64)
 
     @property
     def near_ties(self) -> Any:
         """On how many of the steps a pair was within rounding of its bound."""
-        return self._by_run([ending.near_ties for ending in self._endings], torch.int64)
+        return self._by_run([ending.near_ties for ending in self.endings], torch.int64)
 
     @property
     def resolution(self) -> Any:
         """The gap that ``clusters()`` uses by default."""
-        return self._by_run([ending.resolution for ending in self._endings])
+        return self._by_run([ending.resolution for ending in self.endings])
 
     def clusters(self, tol: float | None = None) -> Any:
         """``(centers, sizes)`` of ``x``, as in ``Result.clusters``."""
         each = self._shape[1:][-1:]
-        return self._by_run([(centers.view(-1, *each), sizes) for centers, sizes, _ in self._grouped(tol)])
+        return self._by_run([(centers.view(-1, *each), sizes) for centers, sizes, _ in self.grouped(tol)])
 
     def labels(self, tol: float | None = None) -> Tensor:
         """Each agent's place in ``clusters(tol)``: shape (n,), or (runs, n)."""
-        labels = torch.stack([labels for _, _, labels in self._grouped(tol)])
+        labels = torch.stack([labels for _, _, labels in self.grouped(tol)])
         return labels if len(self._shape) == 3 else labels[0]
 
-    def _grouped(self, tol: float | None) -> list[tuple[Tensor, Tensor, Tensor]]:
+    def grouped(self, tol: float | None) -> list[tuple[Tensor, Tensor, Tensor]]:
         tol = None if tol is None else _checks.number("tol", tol, least=0)
-        return [find_clusters(ending.x, ending.resolution if tol is None else tol) for ending in self._endings]
+        return [find_clusters(ending.x, ending.resolution if tol is None else tol) for ending in self.endings]
 
     def __getitem__(self, run: int) -> "Limit":
         if len(self._shape) < 3:
             raise TypeError("only the limit of an ensemble, whose state has shape (runs, n, d), can be indexed")
-        return Limit([self._endings[operator.index(run)]], self._shape[1:])
+        return Limit([self.endings[operator.index(run)]], self._shape[1:])
 
     def __bool__(self) -> bool:
         """Whether every run is proved."""
-        return all(ending.status == "proved" for ending in self._endings)
+        return all(ending.status == "proved" for ending in self.endings)
 
     def __repr__(self) -> str:
         return in_lines(self._ensemble() if len(self._shape) == 3 else self._single())
@@ -110,27 +110,24 @@ class Limit:
     def _single(self) -> dict[str, str]:
         lines = {"limit": f"{'proved' if self.proved else 'not proved'}. {self.reason}"}
         if self.proved:
-            centers, sizes = self.clusters()
-            largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
-            shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
-            lines["clusters"] = f"{len(sizes):,}{'; the largest' * (len(sizes) > len(largest))}: {shown}"
+            lines["clusters"] = largest_clusters(*self.clusters())
         return lines
 
     def _ensemble(self) -> dict[str, str]:
         runs, n, _ = self._shape
-        proved = [k for k, ending in enumerate(self._endings) if ending.status == "proved"]
-        lines = {"limit": f"proved in {len(proved):,} of {_count(runs, 'run')} of {_count(n, 'agent')}"}
+        proved = [k for k, ending in enumerate(self.endings) if ending.status == "proved"]
+        lines = {"limit": f"proved in {len(proved):,} of {counted(runs, 'run')} of {counted(n, 'agent')}"}
         if proved:
-            clusters, endings = self.clusters(), [self._endings[k] for k in proved]
-            lines["proof step"] = _range([ending.steps for ending in endings])
-            lines["clusters"] = _range([len(clusters[k][1]) for k in proved])
+            clusters, endings = self.clusters(), [self.endings[k] for k in proved]
+            lines["proof step"] = span([ending.steps for ending in endings])
+            lines["clusters"] = span([len(clusters[k][1]) for k in proved])
             lines["error"] = (
                 f"at most {rounded_up(max(ending.error for ending in endings))}, for exact arithmetic from the state "
                 "at each proof's step"
             )
             if tied := sum(ending.near_ties > 0 for ending in endings):
-                lines["near ties"] = f"in {_count(tied, 'run')} floats may have chosen the network before the proof"
-        if others := [(k, ending) for k, ending in enumerate(self._endings) if ending.status != "proved"]:
+                lines["near ties"] = f"in {counted(tied, 'run')} floats may have chosen the network before the proof"
+        if others := [(k, ending) for k, ending in enumerate(self.endings) if ending.status != "proved"]:
             kinds = Counter(ending.status for _, ending in others).most_common()
             counts = ", ".join(f"{count:,} {status}" for status, count in kinds)
             lines["not proved"] = f"{counts}. Run {others[0][0]}: {others[0][1].reason}"

@@ -1,6 +1,5 @@
 """Which models the proof covers, and their rules as arrays."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,12 +7,11 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks, optim
-from torchsdn._evaluator import as_runs
 from torchsdn.analysis.limit.agents import Agents, Pairs
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.optim.bcd import _m, _self_weights
+from torchsdn.optim.view import Group
 from torchsdn.parts.duals import Aligned, Fixed
-from torchsdn.run.variants import Noise, Stubborn, Variant, movers
+from torchsdn.run.variants import Noise, Stubborn, Variants
 
 # The error bounds multiply a weight by two masses, and take the product's error to be relative.
 _LEAST_PRODUCT = 1e-290
@@ -31,7 +29,7 @@ def model_obstacle(model: Any) -> str | None:
         return f"the dual Aligned or Fixed, but the model has {type(model.dual).__name__}"
     if model.potential is not None:
         return f"a model without a potential, but this one has {type(model.potential).__name__}"
-    if model._change is not None:
+    if model.evaluator().change is not None:
         return "a model without a transform; build one on the transformed start, and map its limit back"
     for weights in () if model.graph is None else (model.graph.weight, model.graph.self_weight):
         if weights is not None and (weights < 0).any():
@@ -39,16 +37,13 @@ def model_obstacle(model: Any) -> str | None:
     return None
 
 
-def step_obstacle(
-    model: Lagrangian, optimizer: torch.optim.Optimizer, group: dict[str, Any], variants: Sequence[Variant]
-) -> str | None:
+def step_obstacle(model: Lagrangian, optimizer: torch.optim.Optimizer, group: Group, variants: Variants) -> str | None:
     """The same for the way in which it steps."""
     if type(optimizer) is not optim.BCD:
         return f"the method BCD, but got {type(optimizer).__name__}"
-    lr, m = float(group["lr"]), _m(group, model)
-    if not 0 < lr <= m:
-        return f"an lr above 0 and at most m = {m:g}, but got {lr:g}"
-    for variant in variants:
+    if not 0 < (rate := optim.BCD.rate_and_self_weights(group, model.evaluator())[0]) <= 1:
+        return f"{'lr' if group['m'] is None else 'lr/m'} above 0 and at most 1, but got {rate}"
+    for variant in variants.each:
         if type(variant) is not Stubborn and not (type(variant) is Noise and not variant.scale):
             return f"the same average at every step, so no variant but Stubborn, but got {type(variant).__name__}"
     return None
@@ -57,27 +52,26 @@ def step_obstacle(
 class Rules:
     """``rules[k]`` is run k of a model that has no obstacle."""
 
-    def __init__(self, model: Lagrangian, group: dict[str, Any], variants: list[Variant]) -> None:
-        like = as_runs(model.x.detach())
-        shape, radius = like.shape[:2], model.measurement.ball_radius()
+    def __init__(self, model: Lagrangian, group: Group, variants: Variants) -> None:
+        problem = model.evaluator().problem()
+        like, shape, radius = problem.like, problem.like.shape[:2], problem.radius
         assert radius is not None
-        fixed, self._rate = type(model.dual) is Fixed, float(group["lr"]) / _m(group, model)
-        self._epsilon = torch.finfo(like.dtype).eps
+        self._rate, self_weights = optim.BCD.rate_and_self_weights(group, model.evaluator())
+        fixed, self._epsilon = type(model.dual) is Fixed, torch.finfo(like.dtype).eps
         # As in the engines, a bound is what the state's dtype makes of it.
         bounds = None if fixed or radius.of_agents is None else _array(radius.of_agents.to(like.dtype))
         of_pairs = None if fixed or radius.of_pairs is None else _array(radius.of_pairs.to(like.dtype))
         self._bound = np.broadcast_to(np.inf if bounds is None else bounds, shape)
         self._mass = np.ones(shape)
-        own = np.broadcast_to(_array(_self_weights(group, model, like)), shape)
+        own = np.broadcast_to(_array(self_weights), shape)
         # An agent whose bound is 0 hears only those at its own place.
         self._held = np.isinf(own) | (self._bound == 0)
-        if (free := movers(variants, like, None)) is not None:
+        if (free := variants.free(problem)) is not None:
             self._held |= ~free[:, :, 0].cpu().numpy()
         self._self_weight = np.where(self._held, self._mass, own)
 
         self._of_pairs, self._links, self._mutual = of_pairs, None, of_pairs is None or (of_pairs == of_pairs.T).all()
-        if model.graph is not None:
-            links = model.graph.links_for(shape[1], like.device)
+        if (links := problem.links) is not None:
             i, j = (ends.long().cpu().numpy() for ends in (links.i, links.j))
             self._links = i, j, np.ones(len(i)) if links.weight is None else _array(links.weight)
             self._mutual &= links.symmetric

@@ -14,7 +14,9 @@ _MOST_WORK = 3e10
 _ITERATIONS = 2000
 
 
-def solver(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int, full: np.ndarray | None = None) -> Solve:
+def solver(
+    rows: np.ndarray, columns: np.ndarray, values: np.ndarray, size: int, full: np.ndarray | None = None
+) -> Solve:
     """From right-hand sides, one in each column, to solutions. Repeated entries add up.
 
     ``full`` marks entries in a few long columns, which do not make a factorisation fill in.

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from torchsdn._evaluator import as_runs
 from torchsdn.analysis.limit.result import Limit
+from torchsdn.engines.problem import as_runs
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.final_table import inert
 

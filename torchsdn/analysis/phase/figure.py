@@ -18,6 +18,7 @@ _TITLES = dict(
         strict=True,
     )
 )
+_OF_LIMITS = {**_TITLES, "freezing_time": "step of the proof", "frozen": "share of runs proved"}
 _SHARES = ("largest_share", "consensus", "frozen")
 _BLUE, _RED = "#1f5fa8", "#c62828"
 
@@ -31,9 +32,13 @@ def plot(diagram: PhaseTable) -> Figure:
     )
     if (diagram.frozen.mean < 1).any():
         marked = "Open red markers" if len(diagram.axes) == 1 else "Hatched cells"
-        left_out = "the freezing time" if diagram.count_unfrozen else "the means"
-        note += f" {marked}: some runs did not freeze, and are left out of {left_out}."
-        note += " Crosses: none did." * bool(len(diagram.axes) == 1 and (diagram.frozen.mean == 0).any())
+        time, failed, none = (
+            ("step of the proof", "were not proved", "was")
+            if diagram.limit
+            else ("freezing time", "did not freeze", "did")
+        )
+        note += f" {marked}: some runs {failed}, and are left out of the {time if diagram.count_unfrozen else 'means'}."
+        note += f" Crosses: none {none}." * bool(len(diagram.axes) == 1 and (diagram.frozen.mean == 0).any())
     figure.supxlabel(note, fontsize="small")
     return figure
 
@@ -62,7 +67,7 @@ def _curves(diagram: PhaseTable) -> Figure:
         panel.plot(x[frozen < 1], mean[frozen < 1], "o", color=_RED, markerfacecolor="white", markersize=5, zorder=3)
         for place in x[np.isnan(mean) & np.isfinite(frozen)]:
             panel.plot(place, 0.03, "x", color=_RED, transform=panel.get_xaxis_transform())
-        panel.set_title(_TITLES[measure])
+        panel.set_title((_OF_LIMITS if diagram.limit else _TITLES)[measure])
         panel.grid(alpha=0.25)
         if measure in _SHARES:
             panel.set_ylim(-0.04, 1.04)
@@ -118,7 +123,7 @@ def _maps(diagram: PhaseTable) -> Figure:
             cell = Rectangle((x[i], y[j]), x[i + 1] - x[i], y[j + 1] - y[j])
             cell.set(fill=False, hatch="///", edgecolor=_RED, linewidth=0)
             top.add_patch(cell)
-        top.set_title(_TITLES[measure])
+        top.set_title((_OF_LIMITS if diagram.limit else _TITLES)[measure])
         bottom.set_title("±")
         bottom.set_xlabel(across, parse_math=False)
     for panel in panels[:, 0]:

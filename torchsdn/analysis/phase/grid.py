@@ -7,7 +7,6 @@ import numbers
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import numpy as np
 import torch
 
 from torchsdn import _checks, optim
@@ -21,10 +20,7 @@ from torchsdn.analysis.family import (
     seeded,
 )
 from torchsdn.analysis.phase.result import PhaseDiagram
-from torchsdn.result import Result
-from torchsdn.simulation import simulate
-
-_CLUSTERS_KEPT = 100
+from torchsdn.analysis.phase.trial import Trial
 
 
 def phase_diagram(
@@ -43,6 +39,7 @@ def phase_diagram(
     variants: Any = (),
     seed: int = 0,
     progress: bool | None = None,
+    limit: bool = False,
 ) -> PhaseDiagram:
     """Run an ensemble at each point of a grid, and measure how it ends. Every point draws the same random numbers.
 
@@ -62,15 +59,18 @@ def phase_diagram(
         variants: As in ``simulate``, or a function from the model to them.
         seed: Decides the starts and ``generator``.
         progress: Show a progress bar. ``None``: on a terminal or in a notebook, after a second.
+        limit: Measure each run's proved limit, from ``find_limit``. A run then freezes at the step of its proof, and
+            one without a proof after ``steps`` did not freeze. ``tol`` plays no part.
     """
     axes = checked_axes(sweep)
     runs, d = _checks.integer("runs", runs, least=1), _checks.integer("d", d, least=1)
     sizes = {value: _checks.integer("n", value, least=1) for value in axes.get("n", [n])}
+    cluster_tol = None if cluster_tol is None else _checks.number("cluster_tol", cluster_tol, least=0)
     functions = {"family": family, "method": method}
     functions |= {name: value for name, value in (("x0", x0), ("variants", variants)) if callable(value)}
     check_functions(functions, [name for name in axes if name != "n"], ["generator", "n"])
 
-    def run_at(point: dict[str, Any]) -> Result | None:
+    def trial_at(point: dict[str, Any]) -> Trial | None:
         size, generator = sizes[point.get("n", n)], seeded(seed)
         offered = {**point, "n": size, "generator": generator}
         start = _start(x0, (runs, size, d), offered)
@@ -78,9 +78,9 @@ def phase_diagram(
             return None
         optimizer = build_optimizer(method, family, as_member(model, start), offered)
         changes = call(variants, model, offered) if callable(variants) else copy.deepcopy(variants)
-        return simulate(model, optimizer, steps, tol=tol, record=0, progress=False, variants=changes)
+        return Trial(model, optimizer, changes, steps, tol, cluster_tol)
 
-    return measure_grid(run_at, axes, cluster_tol, count_unfrozen, progress)
+    return measure_grid(trial_at, axes, count_unfrozen, limit, progress)
 
 
 def checked_axes(sweep: Any) -> dict[str, list[Any]]:
@@ -114,44 +114,23 @@ def _start(x0: Any, shape: tuple[int, int, int], offered: dict[str, Any]) -> tor
 
 
 def measure_grid(
-    run_at: Callable[[dict[str, Any]], Result | None],
+    trial_at: Callable[[dict[str, Any]], Trial | None],
     axes: dict[str, list[Any]],
-    cluster_tol: float | None,
     count_unfrozen: bool,
+    limit: bool,
     progress: bool | None,
 ) -> PhaseDiagram:
-    cluster_tol = None if cluster_tol is None else _checks.number("cluster_tol", cluster_tol, least=0)
-    diagram = PhaseDiagram(axes, {}, _checks.flag("count_unfrozen", count_unfrozen))
+    diagram = PhaseDiagram(axes, {}, _checks.flag("count_unfrozen", count_unfrozen), limit=_checks.flag("limit", limit))
     try:
         with progress_bar(math.prod(map(len, axes.values())), "point", progress) as bar:
             for values in itertools.product(*axes.values()):
-                result = run_at(dict(zip(axes, values, strict=True)))
-                if result is not None:
-                    if any(story.status == "stopped" for story in result.stories):
+                if (trial := trial_at(dict(zip(axes, values, strict=True)))) is not None:
+                    runs = trial.limits() if limit else trial.last_states()
+                    if any(run["status"] == "stopped" for run in runs):
                         # The runs that had ended by then are the quick ones, so the point is no fair sample.
                         raise KeyboardInterrupt
-                    diagram.runs[values] = _endings(result, cluster_tol)
+                    diagram.runs[values] = runs
                 bar.update()
     except KeyboardInterrupt:
         diagram.status = "stopped"
     return diagram
-
-
-def _endings(result: Result, cluster_tol: float | None) -> list[dict[str, Any]]:
-    endings = []
-    for story, (centers, sizes, _) in zip(result.stories, result.grouped(cluster_tol), strict=True):
-        shares = (sizes.double() / sizes.sum()).cpu().numpy()
-        # Among equal clusters, those that are kept come from all over.
-        scattered = np.arange(len(shares)) * 0.618034 % 1
-        largest = np.sort(np.lexsort((scattered, -shares))[:_CLUSTERS_KEPT])
-        endings.append(
-            {
-                "status": story.status,
-                "steps": story.steps,
-                "near_ties": story.near_ties,
-                "clusters": len(shares),
-                "centers": centers.double().cpu().numpy()[largest],
-                "shares": shares[largest],
-            }
-        )
-    return endings

@@ -14,6 +14,7 @@ class PhaseDiagram(PhaseTable):
             ``near_ties``, number of ``clusters``, and the ``centers`` and ``shares`` of the hundred largest.
         count_unfrozen: Whether the clusters of runs that did not freeze are counted after all.
         status: ``"finished"``, or ``"stopped"`` by Ctrl-C.
+        limit: Whether the measures are of proved limits. A run has then frozen if its status is ``"proved"``.
     """
 
     def plot(self) -> Any:

@@ -35,6 +35,7 @@ class PhaseTable:
     runs: dict[tuple[Any, ...], list[dict[str, Any]]]
     count_unfrozen: bool = False
     status: str = "finished"
+    limit: bool = False
 
     @property
     def clusters(self) -> Estimate:
@@ -53,26 +54,26 @@ class PhaseTable:
 
     @property
     def freezing_time(self) -> Estimate:
-        """The steps that moved, among the runs that froze."""
+        """The steps that moved, or with ``limit`` the step of the proof, among the runs that froze."""
         return self._estimate("freezing_time")
 
     @property
     def frozen(self) -> Estimate:
-        """The share of the runs that froze."""
+        """The share of the runs that froze, or with ``limit`` that were proved."""
         return self._estimate("frozen")
 
     def counted_runs(self, point: tuple[Any, ...]) -> list[dict[str, Any]]:
-        statuses = ("converged", "max_steps", "cycle", "stalled") if self.count_unfrozen else ("converged",)
-        return [run for run in self.runs.get(point, ()) if run["status"] in statuses]
+        runs = self.runs.get(point, ())
+        return [run for run in runs if _froze(run) or (self.count_unfrozen and run["status"] != "diverged")]
 
     def _at(self, point: tuple[Any, ...], measure: str) -> tuple[float, float, float]:
         runs, counted = self.runs.get(point, []), self.counted_runs(point)
         if measure == "frozen":
-            return _chance([run["status"] == "converged" for run in runs])
+            return _chance([_froze(run) for run in runs])
         if measure == "consensus":
             return _chance([run["clusters"] == 1 for run in counted])
         if measure == "freezing_time":
-            return _mean([run["steps"] for run in runs if run["status"] == "converged"], 0, math.inf)
+            return _mean([run["steps"] for run in runs if _froze(run)], 0, math.inf)
         if measure == "clusters":
             return _mean([run["clusters"] for run in counted], 1, math.inf)
         return _mean([run["shares"].max() for run in counted], 0, 1)
@@ -88,7 +89,7 @@ class PhaseTable:
             row = {**dict(zip(self.axes, point, strict=True)), "runs": len(runs)}
             for measure in MEASURES:
                 row |= zip((measure, f"{measure}_low", f"{measure}_high"), self._at(point, measure), strict=True)
-            rows.append(row)
+            rows.append({**row, "limit": self.limit})
         return rows
 
     def __repr__(self) -> str:
@@ -98,12 +99,12 @@ class PhaseTable:
         lines = {
             "sweep": f"{len(self.runs)} of {grid} points of {' and '.join(self.axes)}, {len(every):,} runs{stopped}"
         }
-        if unfrozen := Counter(run["status"] for run in every if run["status"] != "converged"):
+        if unfrozen := Counter(run["status"] for run in every if not _froze(run)):
             treatment = (
                 "their last clusters count, unless they diverged" if self.count_unfrozen else "left out of the means"
             )
             kinds = ", ".join(f"{count:,} {status}" for status, count in unfrozen.most_common())
-            lines["not frozen"] = f"{unfrozen.total():,} runs ({kinds}): {treatment}"
+            lines["not proved" if self.limit else "not frozen"] = f"{unfrozen.total():,} runs ({kinds}): {treatment}"
         if ties := sum(run["near_ties"] > 0 for run in every):
             lines["near ties"] = f"in {ties:,} runs floats may have chosen the network; see torchsdn.exact.simulate"
         return "\n".join([in_lines(lines), *self._rows()])
@@ -111,15 +112,20 @@ class PhaseTable:
     def _rows(self) -> list[str]:
         points = list(self.runs)
         shown = np.unique(np.linspace(0, len(points) - 1, min(len(points), _ROWS_SHOWN)).round()).astype(int)
-        rows = [[*self.axes, *(measure.replace("_", " ") for measure in MEASURES)]]
+        names = {"freezing_time": "proof step", "frozen": "proved"} if self.limit else {}
+        rows = [[*self.axes, *(names.get(measure, measure.replace("_", " ")) for measure in MEASURES)]]
         for point in (points[k] for k in shown):
-            frozen = sum(run["status"] == "converged" for run in self.runs[point])
+            frozen = sum(_froze(run) for run in self.runs[point])
             cells = [_cell(*self._at(point, measure)) for measure in MEASURES[:-1]]
             rows.append([*(f"{value:.6g}" for value in point), *cells, f"{frozen}/{len(self.runs[point])}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
         rest = f"; table() has all {len(points)} rows" if len(shown) < len(points) else ""
         return [*lines, f"(means with 95% intervals{rest})"] if points else []
+
+
+def _froze(run: dict[str, Any]) -> bool:
+    return run["status"] in ("converged", "proved")
 
 
 def _cell(mean: float, low: float, high: float) -> str:

@@ -1,20 +1,21 @@
 """``torchsdn phase eps=0.1,0.2 n=1000 runs=50``."""
 
 import warnings
-from pathlib import Path
 from typing import Any
 
+from torchsdn import _checks
+from torchsdn.analysis.limit.find import MOST_STEPS
 from torchsdn.analysis.phase.grid import checked_axes, measure_grid
-from torchsdn.cli import folders
+from torchsdn.analysis.phase.trial import Trial
 from torchsdn.cli.build import build
-from torchsdn.cli.commands._configs import INTERRUPTED, composing, parser_for, settings_with
+from torchsdn.cli.commands._configs import INTERRUPTED, composing, folder_for, parser_for, settings_with
 from torchsdn.cli.composer import Composer
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.gather import save_rows
-from torchsdn.result import Result
-from torchsdn.simulation import simulate
 
 _TABLE, _FIGURE = "phase.csv", "phase.png"
+# A table without this column is of format 1.
+_FORMAT = 1
 _RUNS, _BOUNDS = 50, [k / 100 for k in range(5, 31)]
 
 
@@ -27,28 +28,28 @@ def main(argv: list[str]) -> int:
     )
     parser.add_argument("--cluster-tol", type=float, help="the widest gap within a cluster")
     parser.add_argument("--count-unfrozen", action="store_true", help="count the clusters of runs that never froze too")
+    parser.add_argument("--limit", action="store_true", help="measure proved limits; the same as limit=true")
     flags, rest = parser.parse_known_args(argv)
+    limit, rest = _limit_key(rest, flags.limit)
+    cluster_tol = None if flags.cluster_tol is None else _checks.number("cluster_tol", flags.cluster_tol, least=0)
     with composing(rest) as composer:
         axes, lines = _axes(composer)
+        lines += [f"steps={MOST_STEPS}"] * (limit and "steps" not in composer.typed())
         config = composer.compose(lines)
         base = settings_with(config, {})
-        folder = Path(base["out"] or config.hydra.run.dir).expanduser()
-        folders.require_writable(folder)
-        if taken := [name for name in (_TABLE, _FIGURE) if (folder / name).exists()]:
-            raise ValueError(f"{folder} already holds {taken[0]}, which is never overwritten. Choose another out=.")
+        folder = folder_for(config, base, [_TABLE, _FIGURE])
         refusals = []
 
-        def run_at(point: dict[str, Any]) -> Result | None:
+        def trial_at(point: dict[str, Any]) -> Trial | None:
             try:
                 settings = settings_with(config, point)
                 model, optimizer, variants, *_ = build(settings)
             except ValueError as error:
                 refusals.append(f"at {' '.join(f'{key}={value}' for key, value in point.items())}: {error}")
                 return None
-            options = {"tol": settings["tol"], "record": 0, "progress": False, "variants": variants}
-            return simulate(model, optimizer, settings["steps"], **options)
+            return Trial(model, optimizer, variants, settings["steps"], settings["tol"], cluster_tol)
 
-        diagram = measure_grid(run_at, axes, flags.cluster_tol, flags.count_unfrozen, base["progress"])
+        diagram = measure_grid(trial_at, axes, flags.count_unfrozen, limit, base["progress"])
     if refusals and not diagram.runs:
         raise ValueError(refusals[0])
     if refusals:
@@ -56,11 +57,23 @@ def main(argv: list[str]) -> int:
     print(diagram)
     if diagram.runs:
         folder.mkdir(parents=True, exist_ok=True)
-        save_rows(diagram.table(), folder / _TABLE)
+        save_rows([{**row, "format": _FORMAT} for row in diagram.table()], folder / _TABLE)
         with atomic_write(folder / _FIGURE) as file:
             diagram.plot().savefig(file, format="png", dpi=120)
         print(f"{'folder':<12} {folder}")
     return INTERRUPTED if diagram.status == "stopped" else 0
+
+
+def _limit_key(words: list[str], limit: bool) -> tuple[bool, list[str]]:
+    """The value of ``limit=``, which is this command's key and not a run's, and the other words."""
+    others = []
+    for word in words:
+        key, _, value = word.lstrip("+").partition("=")
+        if key == "limit":
+            limit = _checks.choice("limit", value.lower(), ["true", "false"]) == "true"
+        else:
+            others.append(word)
+    return limit, others
 
 
 def _axes(composer: Composer) -> tuple[dict[str, list[Any]], list[str]]:
