@@ -64,7 +64,10 @@ def tried(setting, runs, rng):
     model = sdn.Lagrangian(limit.reached[proved].double(), sdn.Distance(bounds[proved].double()), graph=graph)
     degrees = model.degree()
     result = sdn.simulate(model, sdn.optim.BCD(model), 100_000, record=0, variants=stubborn, progress=False)
-    changed = (model.degree() != degrees).any(1) | (result.edges != result.edges[0]).any(0)
+    # The proof leaves out the links of an agent whose bound is 0, which floats make by rounding others onto it.
+    listens = bounds[proved] > 0
+    changed = ((model.degree() != degrees) & listens).any(1)
+    changed |= (result.edges != result.edges[0]).any(0) & listens.all(1)
     return limit, (result.x - limit.x[proved]).abs().amax((1, 2)), int(changed.sum())
 
 
