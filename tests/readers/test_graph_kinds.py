@@ -48,6 +48,7 @@ def matrix(graph):
     ("text", "expected", "nodes"),
     [
         (GML.format("", 1, 2, 3, 1, 2, 2, 3), PATH, COUNTED),
+        (GML.format('comment "a=b"', 1, 2, 3, 1, 2, 2, 3), PATH, COUNTED),
         (GML.format("directed 1", 90, 5, 70, 5, 70, 70, 90), CHAIN, ["5", "70", "90"]),
         ("% sym unweighted\n% 2 3 3\n1 2\n2 3\n", PATH, COUNTED),
         ("% sym unweighted\n% 1 3 3\n1 2\n", [[0, 1, 0], [1, 0, 0], [0, 0, 0]], COUNTED),

@@ -1,5 +1,7 @@
 """Which columns of an edge list hold its ends, its weights and its directions."""
 
+import re
+
 import numpy as np
 
 from torchsdn.readers.column_names import named_like_times, unused_columns
@@ -21,6 +23,7 @@ END_NAMES = [
 _WEIGHT_NAMES = ("weight", "weights", "w")
 # Years, dates such as 20240131, and Unix time since 1980 in seconds and in its thousandths, millionths and billionths.
 _TIMES = [(1900, 2100), (19000101, 21001231), *((3e8 * 1000**k, 2.5e9 * 1000**k) for k in range(4))]
+_TIME = re.compile("time(?!s$)")
 _ONE_WAY = {
     "type": {"directed": True, "undirected": False, "mutual": False},
     "directed": {**dict.fromkeys(("true", "yes", "1"), True), **dict.fromkeys(("false", "no", "0"), False)},
@@ -67,7 +70,9 @@ def weight_columns(table: Table, ends: list[int], weight: Column | bool | None, 
         return []
     if len(rest) == 1 and weight:
         return rest
-    times = [k for k in numeric if named_like_times(table, k) or _holds_times(table, k)]
+    times = [
+        k for k in numeric if named_like_times(table, k) or _TIME.search(fold(table.name(k))) or _holds_times(table, k)
+    ]
     if len(numeric) == 1 and times:
         raise source.error(
             f"column {table.label(times[0])} looks like times, such as {table.head[0][times[0]]}, and not like "

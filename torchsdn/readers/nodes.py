@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -38,8 +39,10 @@ def whole_number(label: str) -> int | None:
 
 def agent_order(names: list[str]) -> list[int]:
     """The positions of a file's nodes in the order of the agents: by number if each has its own, or else as listed."""
-    numbers = [number for number in map(whole_number, names) if number is not None]
-    return sorted(range(len(names)), key=numbers.__getitem__ if len(set(numbers)) == len(names) else None)
+    numbers = list(takewhile(lambda number: number is not None, map(whole_number, names)))
+    if len(set(numbers)) < len(names):
+        return list(range(len(names)))
+    return np.argsort(np.array(numbers)).tolist()
 
 
 def clean_ids(source: Source, ids: Sequence[object], n: int | None) -> list[str]:

@@ -26,10 +26,11 @@ def agents_by_number(source: Source, edges: Edges, n: int | None, numbering: str
     labels, numbers = edges.ends.labels, edges.ends.codes
     present = numbers.ravel()
     if labels is not None:
-        wholes = [whole_number(name) for name in labels]
-        if _are_names(source, edges, labels, wholes, n, numbering):
+        if _are_names(source, edges, labels, n, numbering):
             return _names_as_agents(source, edges, labels, n, numbering, ids_option)
-        present = np.array([_NOT_WHOLE if number is None else number for number in wholes], dtype=np.int64)
+        present = np.array(
+            [_NOT_WHOLE if number is None else number for number in map(whole_number, labels)], dtype=np.int64
+        )
         numbers, present = present[numbers], present[present != _NOT_WHOLE]
     distinct = _distinct(present)
     used = _Used(int(distinct[0]), int(distinct[-1]), len(distinct)) if len(distinct) else _Used(0, 0, 0)
@@ -102,11 +103,10 @@ def _other_numbering(source: Source, used: _Used, n: int | None) -> str:
     return ""
 
 
-def _are_names(
-    source: Source, edges: Edges, labels: list[str], wholes: list[int | None], n: int | None, numbering: str | None
-) -> bool:
+def _are_names(source: Source, edges: Edges, labels: list[str], n: int | None, numbering: str | None) -> bool:
     if numbering == "names" or (numbering is None and edges.listed):
-        return None in wholes or (edges.listed and len(set(wholes)) < len(wholes))
+        wholes = set(map(whole_number, labels))
+        return None in wholes or (edges.listed and len(wholes) < len(labels))
     words = [name for name in labels if not is_number(name)]
     if numbering is not None or not words:
         return False

@@ -76,7 +76,7 @@ _TEXT_SIGNS = {
     "an HTML page": rb"(?i)\A\s*<(!doctype html|html)",
     "GraphML": rb"<graphml[\s>]",
     "GEXF": rb"<gexf[\s>]",
-    "GML": rb"(?m)^\s*graph\s*\[(?![^\]]*=)",
+    "GML": rb"(?m)^\s*graph\s*\[(?!\s*\w+\s*=)",
     "Pajek": rb"(?im)^[ \t]*\*vertices[ \t]+\d",
     "an XML file of an unknown kind": rb"\A\s*<\?xml",
     "JSON": rb"\A\s*(\{\s*\"[^\"]*\"\s*:|\[\s*[\[{]|\[[-+\d\s.,eE]*\]\s*\Z)",
