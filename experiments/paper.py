@@ -1,10 +1,11 @@
-"""The paper's four simulations, each into a new folder under outputs/. This is what `make demo` runs.
+"""The paper's four simulations and its four methods side by side, in a new folder under outputs/: `make demo`.
 
 Each is the command `torchsdn experiment=NAME`. What the paper reports is checked against the run's files, and the exit
 status is 1 if a run does not show it.
 """
 
 import argparse
+import csv
 import json
 import os
 import sys
@@ -16,7 +17,8 @@ from PIL import Image
 
 from torchsdn.cli.main import main as torchsdn
 
-README_FIGURE = Path(__file__).resolve().parents[1] / "docs" / "images" / "heterogeneous.png"
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+DOCS_FIGURES = {"heterogeneous_wide": "heterogeneous.png", "methods": "comparison.png"}
 
 
 def antagonistic(summary, states, lyapunov):
@@ -45,6 +47,18 @@ def heterogeneous(summary, states, lyapunov):
     }
 
 
+def methods(rows):
+    """From the rows of results.csv, by method."""
+    steps = ", ".join(f"{method} {row['steps']}" for method, row in rows.items())
+    return {
+        f"BCD freezes, and no method stops sooner. Steps: {steps}": rows["bcd"]["status"] == "converged"
+        and int(rows["bcd"]["steps"]) == min(int(row["steps"]) for row in rows.values()),
+        "the certificates of BCD and mirror descent hold": rows["bcd"]["verdict"]
+        == rows["mirror"]["verdict"]
+        == "holds",
+    }
+
+
 def verdict(summary):
     return summary["certificate"]["verdict"]
 
@@ -55,9 +69,13 @@ EXPERIMENTS = {
     "heterogeneous": heterogeneous,
     "heterogeneous_wide": heterogeneous,
 }
+FIGURES = {**dict.fromkeys(EXPERIMENTS, "figure.png"), "methods": "comparison.png"}
 
 
 def findings(name, folder):
+    if name == "methods":
+        with open(folder / "results.csv", newline="", encoding="utf-8") as file:
+            return methods({row["method"]: row for row in csv.DictReader(file)})
     summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
     with np.load(folder / "trajectory.npz") as run:
         return EXPERIMENTS[name](summary, run["states"], run["lyapunov"])
@@ -73,26 +91,28 @@ def tensorboard():
 
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--readme-figure", action="store_true", help="save heterogeneous_wide's figure for the README")
+    parser.add_argument("--readme-figure", action="store_true", help="save the figures that the README and docs show")
     options = parser.parse_args(argv)
 
     root = Path("outputs") / f"paper_{datetime.now():%Y-%m-%d_%H-%M-%S_%f}"
     print("The first run compiles the kernels, which can take a minute.")
-    for name in EXPERIMENTS:
+    for name in FIGURES:
         print(f"\n$ torchsdn experiment={name}", flush=True)
         if status := torchsdn([f"experiment={name}", f"out={(root / name).as_posix()}"]):
             return status
 
     all_shown = True
-    for name in EXPERIMENTS:
-        print(f"\n{name}: {root / name / 'figure.png'}")
+    for name, figure in FIGURES.items():
+        print(f"\n{name}: {root / name / figure}")
         for claim, shown in findings(name, root / name).items():
             print(f"  {claim}" if shown else f"  NOT SHOWN: {claim}")
             all_shown &= bool(shown)
     if options.readme_figure:
-        with Image.open(root / "heterogeneous_wide" / "figure.png") as figure:
-            figure.convert("RGB").resize((1500, 630), Image.Resampling.LANCZOS).save(README_FIGURE, optimize=True)
-        print(f"\nWrote {os.path.relpath(README_FIGURE)}")
+        for name, image in DOCS_FIGURES.items():
+            with Image.open(root / name / FIGURES[name]) as figure:
+                size = (1500, round(1500 * figure.height / figure.width))
+                figure.convert("RGB").resize(size, Image.Resampling.LANCZOS).save(IMAGES / image, optimize=True)
+            print(f"Wrote {os.path.relpath(IMAGES / image)}")
     print(f"\nTo open TensorBoard:\n  {tensorboard()} --logdir outputs")
     print("  then go to http://localhost:6006/#custom_scalars&_smoothingWeight=0")
     return 0 if all_shown else 1

@@ -37,6 +37,7 @@ def command(tmp_path, monkeypatch, capsys):
         with monkeypatch.context() as patch:
             if not draw:
                 patch.setattr("torchsdn.report.figure.plot", _blank)
+                patch.setattr("torchsdn.report.comparison.draw_comparison", _blank)
             outcome = Outcome(main(shlex.split(line)), *capsys.readouterr())
         assert outcome.status == status, outcome.err
         assert "Traceback" not in outcome.err

@@ -19,7 +19,7 @@ LAYERS = [
     {"optim"},
     {"run"},
     {"io", "report"},
-    {"result", "simulation"},
+    {"result", "simulation", "comparison"},
     {"analysis", "exact"},
     {"__init__"},
     {"cli", "config", "conf", "__main__"},

@@ -1,8 +1,12 @@
 """Multiagent dynamics on state-dependent networks.
 
 The network is the dual block of a Lagrangian, the dynamics are an optimizer on it, and its value is their Lyapunov
-function. The names exported here, in ``torchsdn.optim`` and in ``torchsdn.exact`` are public; all else is private.
+function. The names exported here, in ``torchsdn.optim``, ``torchsdn.exact`` and ``torchsdn.config`` are public; all
+else is private.
 """
+
+import importlib
+from types import ModuleType
 
 from torchsdn import _moved, exact, optim
 from torchsdn._version import __version__ as __version__
@@ -13,6 +17,7 @@ from torchsdn.analysis.limit.result import Limit
 from torchsdn.analysis.phase.grid import phase_diagram
 from torchsdn.analysis.phase.result import PhaseDiagram
 from torchsdn.analysis.search.find import SearchResult, find_counterexample
+from torchsdn.comparison import compare
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Aligned, Conflicting, Fixed
 from torchsdn.parts.graph import Graph
@@ -51,6 +56,7 @@ __all__ = [
     "SearchResult",
     "Stubborn",
     "Transfer",
+    "compare",
     "exact",
     "find_counterexample",
     "find_limit",
@@ -60,3 +66,10 @@ __all__ = [
     "read_states",
     "simulate",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # torchsdn.config loads Hydra, so it waits until it is asked for.
+    if name == "config":
+        return importlib.import_module("torchsdn.config")
+    raise AttributeError(f"module 'torchsdn' has no attribute {name!r}")

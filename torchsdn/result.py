@@ -30,11 +30,16 @@ class Result(Record):
     def of(record: Record) -> "Result":
         return Result(**{field.name: getattr(record, field.name) for field in fields(record) if field.init})
 
-    def plot(self) -> Any:
-        """A matplotlib figure: the trajectories beside the Lyapunov curve, with any rises marked."""
-        from torchsdn.report.figure import plot
+    def plot(self, axes: Any = None, *, title: str | None = None) -> Any:
+        """A matplotlib figure: the trajectories beside the Lyapunov curve, with any rises marked.
 
-        return plot(self)
+        Args:
+            axes: Two axes of your own to draw them in. Their figure is returned.
+            title: Plain text above the picture.
+        """
+        from torchsdn.report.figure import plot, plot_into
+
+        return plot(self, None, title) if axes is None else plot_into(axes, self, title)
 
     def animate(self, path: str | os.PathLike[str], model: Any = None, **options: Any) -> None:
         """Write a GIF of the agents and their network. A loaded result needs ``model`` to draw the network."""

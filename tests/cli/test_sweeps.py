@@ -120,8 +120,8 @@ def test_a_result_does_not_depend_on_the_launcher(torchsdn, launcher, plugin):
 def test_jobs_on_one_machine_share_its_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
     local, slurm = (OmegaConf.create({"_target_": name, "cpus_per_task": 3}) for name in ("LocalLauncher", "Slurm"))
-    assert [worker.Worker.for_launcher(local, jobs, []).threads for jobs in (1, 3, 20)] == [8, 2, 1]
-    assert worker.Worker.for_launcher(slurm, 20, []).threads == 3
+    assert [worker.share_of_cores(local, jobs) for jobs in (1, 3, 20)] == [8, 2, 1]
+    assert worker.share_of_cores(slurm, 20) == 3
 
 
 def test_jobs_take_turns_at_numbas_cache(tmp_path, monkeypatch):

@@ -81,6 +81,6 @@ def test_the_page_draws_the_charts_the_verdict_and_the_table(address):
         expect(page.locator("tf-image-loader img").first).to_have_js_property("naturalWidth", 1000)
         page.get_by_role("tab", name="hparams").click()
         table = page.locator("tf-hparams-table-view")
-        for text in ("narrow", "wide", "0.15000", "0.30000", "descent/lyapunov"):
+        for text in ("narrow", "wide", "0.15000", "0.30000", "Outcome/lyapunov", "Outcome/verdict"):
             expect(table).to_contain_text(text)
         browser.close()

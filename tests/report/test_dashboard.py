@@ -131,7 +131,7 @@ def test_a_resumed_run_draws_the_curves_of_an_unbroken_one(tmp_path):
     assert [step for step, _ in curve(broken, "descent/lyapunov")] == list(range(10))
     assert values(broken, "descent/worst_rise")[-1] == pytest.approx(1 / 144, rel=1e-3)
     for tag in whole.Tags()["scalars"]:
-        assert tag.startswith("result/") or curve(broken, tag) == curve(whole, tag), tag
+        assert tag.startswith(("result/", "Outcome/")) or curve(broken, tag) == curve(whole, tag), tag
 
 
 def test_an_ensemble_gives_means_that_keep_its_finished_runs(tmp_path):

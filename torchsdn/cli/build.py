@@ -26,12 +26,20 @@ class Setup(NamedTuple):
     scene: Scene
 
 
-def build(settings: Settings, inputs: dict[str, Any] | None = None, **model_options: Any) -> Setup:
-    """``inputs`` is a ``Scene.state_dict()`` to use in place of ``init`` and ``graph``.
+def build(settings: Settings, inputs: dict[str, Any] | None = None, x0: Any = None, **model_options: Any) -> Setup:
+    """``inputs`` is a ``Scene.state_dict()`` to use in place of ``init`` and ``graph``, and ``x0`` replaces ``init``.
 
     ``model_options``, such as ``group``, go to the model's target.
     """
-    scene = scene_of(settings, inputs)
+    scene, model, optimizer = build_model(settings, inputs, x0, **model_options)
+    reference = settings["reference"] and scene.table(settings["reference"], "reference")
+    return Setup(model, optimizer, _variants(settings, scene), reference, scene)
+
+
+def build_model(
+    settings: Settings, inputs: dict[str, Any] | None = None, x0: Any = None, **model_options: Any
+) -> tuple[Scene, Lagrangian, torch.optim.Optimizer]:
+    scene = scene_of(settings, inputs, x0)
     method = dict(_node(settings, "method"))
     options = dict(model_options)
     if (dual := method.pop("dual", None)) is not None:
@@ -47,9 +55,13 @@ def build(settings: Settings, inputs: dict[str, Any] | None = None, **model_opti
         raise ValueError("init.bounds gives each agent its own bound, which needs model=heterogeneous_hk")
     if dual is not None:
         _note_other_dual(as_dual(value_of(settings["model"].get("dual"), "model.dual", scene)), model)
-    optimizer = call(method, "method", scene, [model.x])
-    reference = settings["reference"] and scene.table(settings["reference"], "reference")
-    return Setup(model, optimizer, _variants(settings, scene), reference, scene)
+    return scene, model, call(method, "method", scene, [model.x])
+
+
+def run_options(settings: Settings, setup: Setup) -> dict[str, Any]:
+    """The arguments that ``Run`` and ``simulate`` both take."""
+    plain = {key: settings[key] for key in ("tol", "record", "record_bytes")}
+    return {**plain, "reference": setup.reference, "variants": setup.variants}
 
 
 def build_run(
@@ -57,21 +69,14 @@ def build_run(
 ) -> tuple[Scene, Run]:
     """``progress`` is a ``Run.state_dict()`` to carry on from."""
     setup = build(settings, inputs, **model_options)
-    run = Run(
-        setup.model,
-        setup.optimizer,
-        **{key: settings[key] for key in ("tol", "record", "record_bytes")},
-        warn_when_thinning=False,
-        reference=setup.reference,
-        variants=setup.variants,
-    )
+    run = Run(setup.model, setup.optimizer, warn_when_thinning=False, **run_options(settings, setup))
     if progress is not None:
         with torch.no_grad():
             run.load_state_dict(progress)
     return setup.scene, run
 
 
-def scene_of(settings: Settings, inputs: dict[str, Any] | None = None) -> Scene:
+def scene_of(settings: Settings, inputs: dict[str, Any] | None = None, x0: Any = None) -> Scene:
     """The start and the graph."""
     dtype, device = getattr(torch, settings["dtype"]), device_of(settings["device"])
     scene = Scene(settings["seed"], settings["runs"] or 1, settings["n"], settings["d"])
@@ -84,7 +89,7 @@ def scene_of(settings: Settings, inputs: dict[str, Any] | None = None) -> Scene:
     if scene.n is None and "path" not in init and "path" in graph:
         scene.graph = call(graph, "graph", scene)
         scene.n = scene.graph and (scene.graph.n or scene.graph.least_n)
-    scene.place(call(init, "init", scene), dtype, device)
+    scene.place(call(init, "init", scene) if x0 is None else x0, dtype, device)
     scene.graph = scene.graph or call(graph, "graph", scene)
     if not isinstance(scene.graph, Graph | None):
         raise ValueError(f"graph._target_ must make a torchsdn.Graph, but made {_checks.brief(scene.graph)}")

@@ -1,24 +1,17 @@
-"""From the command line to a Hydra configuration.
-
-``hydra.main`` would create and write to a run's folder before anything is checked, and would exit the process. So the
-command holds Hydra's own object, and asks it for configurations and launchers.
-"""
+"""From the command line to a Hydra configuration."""
 
 import os
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
-from hydra import initialize_config_module
-from hydra._internal.utils import get_args_parser
-from hydra.core.config_search_path import SearchPathQuery
-from hydra.core.global_hydra import GlobalHydra
 from hydra.core.override_parser.types import Override
 from hydra.errors import ConfigCompositionException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from torchsdn.cli import overrides
+from torchsdn.cli import hydra_internals, overrides
 from torchsdn.cli.mistakes import suggestion
+from torchsdn.cli.settings import SWEEP_KEYS
 
 _GROUPS = ("model", "method", "init", "graph", "experiment", "launcher")
 
@@ -26,10 +19,10 @@ _GROUPS = ("model", "method", "init", "graph", "experiment", "launcher")
 class Composer:
     """A context in which the arguments, or other overrides, compose into configurations."""
 
-    hydra: Any
+    hydra: hydra_internals.Application
 
     def __init__(self, argv: list[str]) -> None:
-        parser = get_args_parser()
+        parser = hydra_internals.argument_parser()
         parser.prog, parser.usage = "torchsdn", "torchsdn [-m] [key=value ...]; see torchsdn --help"
         self.flags, unknown = parser.parse_known_intermixed_args(argv)
         if flag := next((word for word in unknown if word.startswith("-")), None):
@@ -44,26 +37,20 @@ class Composer:
         own = self.flags.config_dir and os.path.abspath(os.path.expanduser(self.flags.config_dir))
         if own and not os.path.isdir(own):
             raise ValueError(f"--config-dir {self.flags.config_dir} is not a folder")
-        self._own, self._parser = own, parser
+        self._own = own
         #: Where the modules that a ``_target_`` names may be.
         self.code_folders = [*([own] if own else []), os.getcwd()]
 
     def __enter__(self) -> "Composer":
         self._stack = ExitStack()
-        self._stack.enter_context(initialize_config_module("torchsdn.conf", job_name="torchsdn", version_base="1.3"))
-        self.hydra = GlobalHydra.instance().hydra
-        if self._own:
-            loader: Any = self.hydra and self.hydra.config_loader
-            path = loader.get_search_path()
-            path.prepend("command-line", f"file://{self._own}", anchor=SearchPathQuery(provider="schema"))
-            loader.repository.initialize_sources(path)
+        self.hydra = self._stack.enter_context(hydra_internals.application(self.name, self._own))
         return self
 
     def __exit__(self, *_: Any) -> None:
         self._stack.close()
 
     def groups(self) -> dict[str, list[str]]:
-        return {group: self.hydra.config_loader.get_group_options(group) for group in _GROUPS}
+        return {group: self.hydra.options(group) for group in _GROUPS}
 
     def typed(self) -> dict[str, Override]:
         return {override.key_or_group: override for override in map(overrides.parse, self.lines)}
@@ -71,29 +58,36 @@ class Composer:
     def is_sweep(self) -> bool:
         if self.flags.multirun or "hydra.mode=MULTIRUN" in self.lines:
             return True
-        # An experiment of the user's own may be a sweep.
-        own = self._own and "experiment" in self.typed() and "resume" not in self.typed()
-        return bool(own) and self.compose(self.lines).hydra.mode == RunMode.MULTIRUN
+        # An experiment, or a primary config of the user's own, may be a sweep.
+        typed = self.typed()
+        may_be = ("experiment" in typed or self.name != "config") and "resume" not in typed
+        return may_be and self.master().hydra.mode == RunMode.MULTIRUN
+
+    def master(self) -> DictConfig:
+        """The configuration of a sweep as a whole. Options that fit only some of its jobs are left to those."""
+        fixed = {key: str(o.input_line) for key, o in self.typed().items() if not o.is_sweep_override()}
+        hydra = [line for line in self.lines if overrides.is_for_hydra(line)]
+        task = {key: line for key, line in fixed.items() if line not in hydra}
+        with suppress(ConfigCompositionException, ValueError):
+            return self.compose([*hydra, *task.values()], RunMode.MULTIRUN)
+        whole = [line for key, line in task.items() if key in ("out", "launcher", "experiment", *SWEEP_KEYS)]
+        return self.compose([*hydra, *whole], RunMode.MULTIRUN)
 
     def show(self) -> bool:
         """Serve Hydra's flags that print something in place of a run."""
         flags = self.flags
+        if not (flags.cfg or flags.info or flags.hydra_help or flags.shell_completion):
+            if flags.resolve:
+                raise ValueError("--resolve goes with --cfg job")
+            return False
         if flags.cfg:
             self.compose(self.lines)
-            self.hydra.show_cfg(self.name, self.lines, flags.cfg, flags.package, flags.resolve)
-        elif flags.info:
-            self.hydra.show_info(flags.info, self.name, self.lines)
-        elif flags.hydra_help:
-            self.hydra.hydra_help(self.name, self._parser, flags)
-        elif flags.shell_completion:
-            self.hydra.shell_completion(self.name, self.lines)
-        elif flags.resolve:
-            raise ValueError("--resolve goes with --cfg job")
-        return bool(flags.cfg or flags.info or flags.hydra_help or flags.shell_completion)
+        self.hydra.show(flags, self.lines)
+        return True
 
     def compose(self, lines: list[str], mode: RunMode = RunMode.RUN) -> DictConfig:
         try:
-            return self.hydra.compose_config(self.name, list(lines), mode)
+            return self.hydra.compose(lines, mode)
         except (ConfigCompositionException, ValueError) as error:
             if (reason := self._diagnose(lines, mode, error)) is None:
                 raise
@@ -109,17 +103,18 @@ class Composer:
             elif key in groups and not override.is_delete() and override.value() not in groups[key]:
                 return overrides.unknown_option(key, override.get_value_element_as_str(), groups[key])
         if isinstance(error, MissingConfigException):
-            name = error.missing_cfg_file or ""
-            if name.startswith("hydra/launcher/"):
-                known = self.hydra.config_loader.get_group_options("hydra/launcher")
-                return overrides.missing_launcher(name) or overrides.unknown_option("hydra/launcher", name[15:], known)
+            group, _, name = (error.missing_cfg_file or "").rpartition("/")
+            if group in ("hydra/launcher", "hydra/sweeper"):
+                return overrides.missing_plugin(name) or overrides.unknown_option(
+                    group, name, self.hydra.options(group)
+                )
             return None
         choices = [str(o.input_line) for o in typed if o.key_or_group in groups and not o.is_sweep_override()]
         for override in typed:
             if str(error).startswith(f"Could not override '{override.key_or_group}'"):
                 if override.key_or_group.startswith("hydra"):
                     return None
-                whole: Any = OmegaConf.to_container(self.hydra.compose_config(self.name, choices, RunMode.RUN))
+                whole: Any = OmegaConf.to_container(self.hydra.compose(choices))
                 chosen = whole.pop("hydra")["runtime"]["choices"]
                 return overrides.unknown_key(override.key_or_group, whole, groups, chosen)
         return None

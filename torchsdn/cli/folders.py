@@ -2,7 +2,9 @@
 
 import errno
 import os
-from collections.abc import Iterator
+import re
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -13,10 +15,18 @@ from torchsdn.io.atomic import atomic_write
 
 CHECKPOINT, SUMMARY, SWEEP, ERROR = "checkpoint.pt", "summary.json", "multirun.yaml", "error.txt"
 RUN_FILES = (CHECKPOINT, SUMMARY, "trajectory.npz", "final.csv", "figure.png", "animation.gif")
+_LONGEST_NAME = 120
 
 
 def holds_run(folder: Path) -> bool:
     return any((folder / name).exists() for name in RUN_FILES)
+
+
+def name_for(varied: Mapping[str, str]) -> str:
+    """Such as eps=0.1,seed=2: one folder, whose name any file system takes. Other values give another name."""
+    exact = ",".join(f"{key}={value}" for key, value in varied.items())
+    plain = re.sub(r"[^\w.,=+@\[\]-]", "_", exact).rstrip(".").encode()[:_LONGEST_NAME].decode(errors="ignore")
+    return plain if plain == exact else f"{plain}~{zlib.crc32(exact.encode(errors='replace')):08x}"
 
 
 def require_unused(folder: Path) -> None:
@@ -64,8 +74,16 @@ class InUseError(ValueError):
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep other runs out of it. The lock ends with the process, however that ends."""
-    folder.mkdir(parents=True, exist_ok=True)
+    """Make the folder, and keep other runs out of it. The lock ends with the process, however that ends.
+
+    The folders that this made are removed if they are still empty at the end, so a mistake leaves nothing.
+    """
+    made = [place for place in [folder.absolute(), *folder.absolute().parents] if not place.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except FileNotFoundError:
+        # Another command has just removed an empty parent.
+        folder.mkdir(parents=True, exist_ok=True)
     with locked(folder) as alone:
         if not alone:
             raise InUseError(f"another torchsdn is running in {folder}; wait for it, or stop it first")
@@ -73,7 +91,12 @@ def claim(folder: Path) -> Iterator[None]:
         for draft in [draft for name in RUN_FILES for draft in folder.glob(f".{name}.*.tmp")]:
             with suppress(OSError):
                 draft.unlink()
-        yield
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                for place in made:
+                    place.rmdir()
 
 
 def write_hydra(folder: Path, settings: dict[str, Any] | None, lines: list[str], config: DictConfig | None) -> None:
@@ -84,6 +107,13 @@ def write_hydra(folder: Path, settings: dict[str, Any] | None, lines: list[str],
         if content is not None:
             with atomic_write(folder / ".hydra" / f"{name}.yaml") as file:
                 file.write(OmegaConf.to_yaml(content).encode())
+
+
+def remove_hydra(folder: Path) -> None:
+    with suppress(OSError):
+        for name in ("overrides", "hydra", "config"):
+            (folder / ".hydra" / f"{name}.yaml").unlink(missing_ok=True)
+        (folder / ".hydra").rmdir()
 
 
 def read_hydra(folder: Path, name: str) -> Any:

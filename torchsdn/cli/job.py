@@ -2,19 +2,19 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from torchsdn.cli import ranks
+from torchsdn.cli import ranks, titles
 from torchsdn.cli.build import build_run
 from torchsdn.cli.folders import CHECKPOINT, ERROR, SUMMARY
 from torchsdn.cli.mistakes import plain_warnings
 from torchsdn.cli.overrides import leaves
-from torchsdn.cli.settings import Settings
+from torchsdn.cli.settings import COMMAND_KEYS, Settings
 from torchsdn.cli.signals import on_stop_signal, was_interrupted
 from torchsdn.cli.targets import importable
 from torchsdn.io.checkpoints import save_checkpoint
@@ -30,8 +30,8 @@ from torchsdn.run.loop import Run
 class Job(Observer):
     """Entering it builds the run and so checks every setting. Only ``execute`` writes anything.
 
-    ``origin`` says how the run was asked for: its ``overrides``, the ``choices`` of the groups, and ``code_folders``.
-    ``saved`` is a checkpoint to carry on from.
+    ``origin`` says how the run was asked for: its ``overrides``, the ``choices`` of the groups, and ``code_folders``;
+    in a sweep also what ``varied``. ``saved`` is a checkpoint to carry on from.
     """
 
     def __init__(self, settings: Settings, origin: dict[str, Any], saved: dict[str, Any] | None = None) -> None:
@@ -67,18 +67,18 @@ class Job(Observer):
         if settings["steps"] < self.run.step:
             raise ValueError(f"steps={settings['steps']} is the total, and this run has already taken {self.run.step}")
 
-    def execute(self, folder: Path, prepare: Callable[[], None] | None = None, also: Sequence[Observer] = ()) -> Result:
-        """Run in a folder that the caller has claimed. ``prepare`` writes to it first, safe from signals."""
+    def execute(self, folder: Path, also: Sequence[Observer] = ()) -> Result:
+        """Run in a folder that the caller has claimed."""
         from torchsdn.report.dashboard import Dashboard
 
         self._folder, run = folder, self.run
         with on_stop_signal(lambda: setattr(run, "stop_requested", True)) as self.signals:
-            if prepare is not None:
-                prepare()
             self._save()
             (folder / ERROR).unlink(missing_ok=True)
             with _events(folder, run.step, resumed=self._saved is not None) as writer:
-                self._dashboard = Dashboard(writer, self._hparams(), tracks=self.tracks)
+                self._dashboard = Dashboard(
+                    writer, self._hparams(), self.tracks, self._title(), among_others=bool(self.origin.get("varied"))
+                )
                 observers = [self._dashboard, self, *also]
                 result = Result.of(drive(run, self.settings["steps"], observers, self.settings["progress"]))
             if was_interrupted(self.signals):
@@ -109,8 +109,7 @@ class Job(Observer):
     def _write(self, result: Result) -> None:
         from torchsdn.report.figure import save_figure
 
-        folder, choices = self._folder, self.origin["choices"]
-        title = f"{choices.get('model')}, {choices.get('method')}"
+        folder, title = self._folder, self._title()
         save_trajectory(result, folder / "trajectory.npz")
         save_final_table(result, folder / "final.csv", self.scene.ids)
         save_figure(result, folder / "figure.png", self.tracks, title)
@@ -122,11 +121,19 @@ class Job(Observer):
             summary_of(result, seconds=seconds, processes=self._processes, warnings=self.warnings), folder / SUMMARY
         )
 
+    def _title(self) -> str:
+        settings = {**self.settings, "n": self.scene.n, "d": self.scene.d}
+        return titles.joined(titles.what_matters(settings, self.origin["choices"], self.origin["overrides"]))
+
     def _hparams(self) -> dict[str, Any]:
-        hidden = ("out", "resume", "threads", "checkpoint_seconds", "animate", "progress", "record", "record_bytes")
+        hidden = (*COMMAND_KEYS, "progress", "record", "record_bytes")
         flat = {key: value for key, value in leaves(self.settings) if key not in hidden and "._" not in key}
         built = {"n": self.scene.n, "d": self.scene.d, "method.lr": float(self.run.optimizer.param_groups[0]["lr"])}
-        return {**self.origin["choices"], **flat, **built}
+        every = {**self.origin["choices"], **flat, **built}
+        if not (varied := self.origin.get("varied")):
+            return every
+        # The table opens on five settings, and those that are the same for all jobs would push the outcome off it.
+        return {key: every.get(key, varied.get(key)) for key in ("model", "method", *varied)}
 
 
 @contextmanager

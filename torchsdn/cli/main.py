@@ -12,12 +12,12 @@ from torchsdn.cli.commands import COMMANDS
 _HELP = """\
 torchsdn: simulate agents whose network depends on their states.
   torchsdn experiment=heterogeneous    a simulation from the paper
+  torchsdn experiment=methods          four methods side by side, for any model=
   torchsdn model=hk n=1e6 eps=0.05     any key=value, in any order
   torchsdn init=file init.path=my.csv init.columns=[x,y] eps=0.3
   torchsdn -m eps=0.1,0.2 seed=0,1,2   a sweep; add launcher=joblib|slurm|ray
   torchsdn resume=DIR steps=5000       carry on from a run's checkpoint
 {commands}
-
 {groups}
 keys        n d runs eps steps tol seed device dtype engine reference out
             animate noise.scale stubborn.fraction asynchronous.size

@@ -11,7 +11,7 @@ from hydra.errors import HydraException
 from torchsdn.cli.commands import COMMANDS
 from torchsdn.cli.mistakes import suggestion
 
-_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "ray": "ray"}
+_EXTRAS = {"joblib": "joblib", "submitit_slurm": "slurm", "submitit_local": "slurm", "ray": "ray", "optuna": "optuna"}
 # What people call a key, where that does not look like its name.
 _OTHER_NAMES = {"agents": "n", "num_agents": "n", "n_agents": "n", "dim": "d", "optimizer": "method", "dir": "out"}
 
@@ -22,6 +22,10 @@ def quoted(text: str) -> str:
 
 def parse(line: str) -> Override:
     return OverridesParser.create().parse_overrides([line])[0]
+
+
+def is_for_hydra(line: str) -> bool:
+    return line.lstrip("+~").startswith(("hydra.", "hydra/"))
 
 
 def tidy(argument: str) -> str:
@@ -85,6 +89,6 @@ def unknown_option(group: str, option: Any, options: list[str]) -> str:
     return f"there is no {group}={option}.{suggestion(str(option), options)} Choose from {', '.join(options)}."
 
 
-def missing_launcher(name: str) -> str | None:
-    extra = next((extra for word, extra in _EXTRAS.items() if name.rpartition("/")[2].startswith(word)), None)
-    return extra and f'this launcher needs the extra "{extra}": pip install ".[{extra}]"'
+def missing_plugin(name: str) -> str | None:
+    extra = _EXTRAS.get(name)
+    return extra and f'{name} needs the extra "{extra}": pip install ".[{extra}]"'

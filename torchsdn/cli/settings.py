@@ -1,19 +1,27 @@
 """A composed configuration as plain values, with its top-level keys checked."""
 
 import copy
+from collections.abc import Iterable
+from functools import cache
+from importlib.resources import files
 from typing import Any
 
 import torch
-from omegaconf import DictConfig, OmegaConf, open_dict
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
 from torchsdn import _checks
 from torchsdn.cli.mistakes import suggestion
 from torchsdn.engines.select import ENGINES
+from torchsdn.io.outcomes import OBJECTIVES
 
 Settings = dict[str, Any]
 
 #: The keys that may differ when a run is taken up again.
 CHANGEABLE = ("steps", "device", "threads", "checkpoint_seconds", "animate", "progress")
+#: The keys of a sweep as a whole, which are no part of a run's settings.
+SWEEP_KEYS = ("named", "gather", "objective")
+#: The keys that only the command has a use for.
+COMMAND_KEYS = ("out", "resume", "threads", "checkpoint_seconds", "animate")
 _WHOLE_NUMBERS = {"n": 1, "d": 1, "runs": 1, "steps": 0, "seed": 0, "threads": 1, "record": 0}
 _NUMBERS = ("tol", "checkpoint_seconds", "record_bytes")
 _MAY_BE_NULL = ("n", "d", "runs", "tol", "threads", "progress", "reference", "out", "resume", "eps")
@@ -24,24 +32,62 @@ _VARIANTS: dict[str, Settings] = {
     "stubborn": {"fraction": None, "agents": None},
     "asynchronous": {"size": None, "order": "random"},
 }
-_KEYS = [*CHANGEABLE, *_WHOLE_NUMBERS, *_NUMBERS, *_MAY_BE_NULL, *_NODES, *_VARIANTS, "dtype", "engine", "tuning"]
+
+
+@cache
+def _packaged(name: str) -> Any:
+    return OmegaConf.to_container(OmegaConf.create(files("torchsdn.conf").joinpath(name).read_text("utf-8")))
+
+
+def defaults() -> Settings:
+    """Every key of conf/torchsdn.yaml, and each group's default choice, unresolved."""
+    keys = dict(_packaged("torchsdn.yaml"))
+    choices = {group: name for entry in keys.pop("defaults") if entry != "_self_" for group, name in entry.items()}
+    return copy.deepcopy({**keys, **{group: _packaged(f"{group}/{choices[group]}.yaml") for group in _NODES}})
+
+
+def run_keys() -> list[str]:
+    return [key for key in defaults() if key not in ("tuning", *SWEEP_KEYS)]
+
+
+def completed(saved: Settings) -> Settings:
+    """Stored settings, with the default of each key that was added after they were stored."""
+    known = defaults()
+    return {**saved, **{key: known[key] for key in run_keys() if key not in saved}}
 
 
 def settings_of(config: DictConfig) -> Settings:
-    config = copy.deepcopy(config)
-    with open_dict(config):
-        text = str({key: value for key, value in config.items_ex(resolve=False) if key != "hydra"})
-        for key in map(str, config):
-            if key not in [*_KEYS, "hydra"] and f"${{{key}" not in text:
-                raise ValueError(f"nothing reads the key {key}.{suggestion(key, _KEYS)}")
-        if missing := [key for key in _KEYS if key not in config]:
-            raise ValueError(f"{missing[0]} is needed, and cannot be removed or left out")
+    """The command's settings. Any other key is a mistake, unless something refers to it."""
+    known = [*defaults(), "hydra"]
+    text = str({key: value for key, value in config.items_ex(resolve=False) if key != "hydra"})
+    own = [str(key) for key in config if key not in known]
+    for key in own:
+        if f"${{{key}" not in text:
+            raise ValueError(f"nothing reads the key {key}.{suggestion(key, known)}")
+    typed: Any = OmegaConf.to_container(config.hydra.overrides.task) if "hydra" in config else []
+    for line in typed:
+        if line.startswith("~") and (key := line[1:].partition("=")[0]) in known:
+            raise ValueError(f"{key} is needed, and cannot be removed")
+    return resolved(config, run_keys(), unchecked=own)
+
+
+def resolved(
+    config: DictConfig, keys: Iterable[str], *, unchecked: Iterable[str] = (), given: Settings | None = None
+) -> Settings:
+    """The values of ``keys``. One that ``config`` lacks has its default, and ``given`` overrides both."""
+    config, keys = copy.deepcopy(config), list(keys)
+    with read_write(config), open_dict(config):
+        # A list, since a DictConfig does not "contain" a key whose value is ???.
+        present = list(config)
+        for key, value in [*(item for item in defaults().items() if item[0] not in present), *(given or {}).items()]:
+            config[key] = value
         # In place, so that whatever refers to a key gets the checked value.
-        for key in dict.fromkeys(_KEYS):
-            if key not in (*_NODES, "tuning"):
+        for key in keys:
+            if key not in _NODES:
                 config[key] = checked(key, _plain(config[key]))
-        config.eps = _for_each_run(_plain(config.eps), config.runs or 1)
-    return {str(key): _plain(config[key]) for key in config if key not in ("hydra", "tuning")}
+        if "eps" in keys:
+            config.eps = _for_each_run(_plain(config.eps), config.runs or 1)
+    return {key: _plain(config[key]) for key in [*keys, *unchecked]}
 
 
 def _plain(value: Any) -> Any:
@@ -57,10 +103,14 @@ def checked(key: str, value: Any) -> Any:
         return _checks.number(key, value, least=0)
     if key == "eps":
         return _checks.floats(key, value, least=0).tolist()
-    if key in ("animate", "progress"):
+    if key in ("animate", "progress", "named", "gather"):
         return _checks.flag(key, value)
     if key in ("dtype", "engine"):
         return _checks.choice(key, value, ["float64", "float32"] if key == "dtype" else ["auto", *ENGINES])
+    if key == "objective":
+        for name in value if isinstance(value, list) and value else [value]:
+            _checks.choice(key, name, OBJECTIVES)
+        return value
     if key in _VARIANTS:
         return _variant(key, value)
     if not isinstance(value, str) or not value:

@@ -2,6 +2,7 @@
 
 import shlex
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from torchsdn.cli import folders
 from torchsdn.cli.composer import Composer
+from torchsdn.cli.hydra_internals import as_current
 from torchsdn.cli.job import Job
 from torchsdn.cli.overrides import leaves, parse
-from torchsdn.cli.settings import CHANGEABLE, Settings, checked, settings_of
+from torchsdn.cli.settings import CHANGEABLE, SWEEP_KEYS, Settings, checked, completed, settings_of
 from torchsdn.io.checkpoints import load_checkpoint
 from torchsdn.result import Result
 
@@ -21,20 +23,32 @@ def single(composer: Composer) -> int:
     if (typed := composer.typed().get("resume")) is not None and typed.value() is not None:
         return _resume(Path(checked("resume", _value(typed))).expanduser(), composer)
     config = composer.compose(composer.lines)
-    settings = settings_of(config)
+    with as_current(config):
+        settings = settings_of(config)
     if settings["resume"] is not None:
         return _resume(Path(settings["resume"]).expanduser(), composer)
     if not config.hydra.launcher._target_.endswith("BasicLauncher"):
         raise ValueError("a launcher runs the jobs of a sweep, so add -m")
+    if key := next((key for key in (*SWEEP_KEYS, "hydra/sweeper") if key in composer.typed()), None):
+        raise ValueError(f"{key} is a setting of a sweep, so add -m")
     folder = Path(settings["out"] or config.hydra.run.dir).expanduser()
     folders.require_writable(folder)
     folders.require_unused(folder)
     config.hydra.runtime.output_dir = str(folder.absolute())
-    with Job(settings, origin_of(config.hydra, composer.code_folders)) as job, folders.claim(folder):
+    origin = origin_of(config.hydra, composer.code_folders)
+    with folders.claim(folder), ExitStack() as stack:
         folders.require_unused(folder)
+        try:
+            # Before the model is built, since that reads the files and takes the first sums.
+            folders.write_hydra(folder, settings, origin["overrides"], config)
+            _announce(folder)
+            job = stack.enter_context(Job(settings, origin))
+        except Exception:
+            folders.remove_hydra(folder)
+            raise
         if "eps" in composer.typed() and "${eps}" not in OmegaConf.to_yaml(config):
-            warnings.warn(f"model={job.origin['choices']['model']} has no use for eps", stacklevel=1)
-        result = job.execute(folder, lambda: folders.write_hydra(folder, settings, job.origin["overrides"], config))
+            warnings.warn(f"model={origin['choices']['model']} has no use for eps", stacklevel=1)
+        result = job.execute(folder)
     return _report(job, result, folder)
 
 
@@ -64,7 +78,9 @@ def _resume(folder: Path, composer: Composer) -> int:
                 dict.fromkeys(composer.code_folders[:-1] + origin["code_folders"] + composer.code_folders)
             ),
         }
-        with Job(_changed(settings, origin, composer, folder), origin, saved) as job:
+        settings = _changed(completed(settings), origin, composer, folder)
+        _announce(folder)
+        with Job(settings, origin, saved) as job:
             result = job.execute(folder)
     return _report(job, result, folder)
 
@@ -102,6 +118,10 @@ def _value(override: Any) -> Any:
     if override.is_sweep_override():
         raise ValueError(f"{override.input_line} has several values, but a resumed run takes one")
     return override.value()
+
+
+def _announce(folder: Path) -> None:
+    print(f"{'writing to':<12} {folder}", flush=True)
 
 
 def _report(job: Job, result: Result, folder: Path) -> int:

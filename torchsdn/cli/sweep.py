@@ -1,155 +1,154 @@
-"""The command with -m: deciding which jobs are left, and handing those to Hydra's launcher."""
+"""The command with -m. Hydra's sweeper chooses the jobs and its launcher runs them; this stands between the two."""
 
 import shlex
 import sys
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.plugins import Plugins
-from hydra.types import HydraContext, RunMode
+from hydra.core.utils import JobReturn, JobStatus
+from hydra.plugins.launcher import Launcher
+from hydra.types import HydraContext, TaskFunction
 from omegaconf import DictConfig, OmegaConf
 
 from torchsdn.cli import folders, mistakes
+from torchsdn.cli.commands.gather import report
 from torchsdn.cli.composer import Composer
-from torchsdn.cli.overrides import leaves, quoted
-from torchsdn.cli.settings import CHANGEABLE, Settings, settings_of
+from torchsdn.cli.hydra_internals import is_grid
+from torchsdn.cli.overrides import is_for_hydra, quoted
+from torchsdn.cli.plan import Plan, Planned
+from torchsdn.cli.settings import SWEEP_KEYS, resolved
 from torchsdn.cli.signals import on_stop_signal
-from torchsdn.cli.worker import STOP, Worker, is_finished, record_failure
+from torchsdn.cli.targets import importable
+from torchsdn.cli.worker import STOP, Worker, is_finished, objective_in, share_of_cores
 from torchsdn.io.atomic import atomic_write
 
+#: Where Optuna's, Ax's and Nevergrad's sweepers write what they found.
+_BEST = "optimization_results.yaml"
 
-class Planned(NamedTuple):
-    folder: Path
-    lines: list[str]
-    config: DictConfig | None = None
-    settings: Settings | None = None
-    error: str | None = None
+
+class _EndedError(Exception):
+    """Leaves the sweeper early: at a signal, when the launcher fails, or when the sweeper gives up at a failed job."""
 
 
 def sweep(composer: Composer) -> int:
-    if "resume" in composer.typed():
+    typed = composer.typed()
+    if "resume" in typed:
         raise ValueError("resume= is for one run. To finish a sweep, give the same -m command again, with its out=.")
-    master = _master(composer)
-    shown = Path(str(master.out or master.hydra.sweep.dir)).expanduser()
-    root = shown.absolute()
-    master.hydra.sweep.dir = str(root)
-    folders.require_writable(shown)
+    for key in ("out", "launcher", *SWEEP_KEYS):
+        if key in typed and typed[key].is_sweep_override():
+            raise ValueError(f"{typed[key].input_line} has several values, but a sweep has one {key}")
+    master = composer.master()
+    for override in typed.values() if is_grid(master) else ():
+        if override.is_interval_sweep():
+            raise ValueError(f"{override.input_line} has no grid. List the values, or add hydra/sweeper=optuna.")
+    arguments = [line for line in composer.lines if not is_for_hydra(line)]
+    master.hydra.overrides.task = arguments
+    options = resolved(master, ["out", *SWEEP_KEYS])
+    root = Path(options["out"] or master.hydra.sweep.dir).expanduser()
+    master.hydra.sweep.dir = str(root.absolute())
+    folders.require_writable(root)
     if not (root / folders.SWEEP).exists():
-        folders.require_unused(shown)
-    jobs = [_plan(composer, root / str(number), lines) for number, lines in enumerate(_expand(composer, master))]
-    if all(job.error for job in jobs):
-        raise ValueError(jobs[0].error)
-    for job in jobs:
-        _require_same(job)
-    left = [job for job in jobs if job.settings and not is_finished(job.folder, job.settings)]
-    launcher = Plugins.instance().instantiate_launcher(
-        hydra_context=HydraContext(composer.hydra.config_loader, Callbacks(master)),
-        task_function=Worker.for_launcher(master.hydra.launcher, len(left), composer.code_folders),
-        config=master,
-    )
-    with folders.claim(root):
-        with atomic_write(root / folders.SWEEP) as file:
-            file.write(OmegaConf.to_yaml(master).encode())
-        for job in jobs:
-            _prepare(job)
-        done = sum(job.error is None for job in jobs) - len(left)
-        print(
-            f"{len(jobs)} jobs in {shown}" + f", of which {done} finished earlier and are skipped" * bool(done),
-            flush=True,
-        )
-        signals = _launch(launcher, left, root) if left else []
-    return _report(jobs, shown, signals)
-
-
-def _master(composer: Composer) -> DictConfig:
-    """The configuration of the sweep as a whole. Options are left to the jobs, since they may fit only some."""
-    whole = [
-        str(override.input_line)
-        for key, override in composer.typed().items()
-        if key.startswith("hydra") or key in ("out", "launcher", "experiment")
-        if key != "experiment" or not override.is_sweep_override()
-    ]
-    master = composer.compose(whole, RunMode.MULTIRUN)
-    master.hydra.overrides.task = [line for line in composer.lines if not line.lstrip("+~").startswith("hydra")]
-    if not master.hydra.sweeper._target_.endswith("BasicSweeper"):
-        raise ValueError("torchsdn sweeps over a grid, with Hydra's basic sweeper; leave out hydra/sweeper")
-    return master
-
-
-def _expand(composer: Composer, master: DictConfig) -> list[list[str]]:
-    lines = [f"{key}={value}" for key, value in (master.hydra.sweeper.params or {}).items()]
-    parser = OverridesParser.create(composer.hydra.config_loader)
-    return BasicSweeper.split_arguments(parser.parse_overrides([*lines, *master.hydra.overrides.task]), None)[0]
-
-
-def _plan(composer: Composer, folder: Path, lines: list[str]) -> Planned:
-    try:
-        config = composer.compose([line for line in composer.lines if line.lstrip("+~").startswith("hydra")] + lines)
-        config.hydra.runtime.output_dir = str(folder)
-        return Planned(folder, lines, config, settings_of(config))
-    except Exception as error:
-        return Planned(folder, lines, error=mistakes.explain(error))
-
-
-def _require_same(job: Planned) -> None:
-    if not folders.holds_run(job.folder):
-        return
-    before, now = (
-        dict(leaves(settings or {})) for settings in (folders.read_hydra(job.folder, "config"), job.settings)
-    )
-    for key in {**before, **now}:
-        if key not in (*CHANGEABLE, "out") and before.get(key) != now.get(key):
-            raise ValueError(
-                f"{job.folder} already holds a run with {key}={before.get(key)}, and is never overwritten. "
-                f"Choose another out= for this sweep, where {job.error or f'that job has {key}={now.get(key)}'}."
-            )
-
-
-def _prepare(job: Planned) -> None:
-    """Every job has its folder from the beginning, so that gather can list those that never started."""
-    if not folders.holds_run(job.folder):
-        folders.write_hydra(job.folder, job.settings, job.lines, job.config)
-    if job.error:
-        record_failure(job.folder, job.error)
-    else:
-        (job.folder / folders.ERROR).unlink(missing_ok=True)
-
-
-def _launch(launcher: Any, jobs: list[Planned], root: Path) -> list[int]:
-    places = [[f"hydra.sweep.dir={quoted(str(root))}", f"hydra.sweep.subdir={quoted(job.folder.name)}"] for job in jobs]
-    (root / STOP).unlink(missing_ok=True)
-    # A file reaches the jobs on any launcher and any node.
-    with on_stop_signal((root / STOP).touch) as signals:
+        folders.require_unused(root)
+    with folders.claim(root), importable(composer.code_folders):
+        plan = Plan(composer, master, root, options["named"])
+        launcher, ended = _Resuming(plan, master, root, options["objective"], composer.code_folders), False
         try:
-            launcher.launch([job.lines + place for job, place in zip(jobs, places, strict=True)], initial_job_idx=0)
+            composer.hydra.sweep(master, arguments, launcher)
+        except _EndedError:
+            ended = True
+        states = _count(plan, root)
+        tally = ", ".join(f"{count} {state}" for state, count in states.most_common())
+        if options["gather"] and states["finished"]:
+            print(f"{tally}\n")
+            report(root)
+        else:
+            print(f"{tally}. Collect them with: torchsdn gather {shlex.quote(str(root))}")
+    if not ended and not is_grid(master) and (root / _BEST).exists():
+        print(f"{root / _BEST}, with objective={options['objective']}:\n{(root / _BEST).read_text('utf-8').strip()}")
+    if states["unfinished"] or (ended and launcher.signals):
+        print(f"To finish the rest, give the same command again, with {shlex.quote(f'out={root}')}")
+    elif ended and "max_failure_rate" in master.hydra.sweeper:
+        print(
+            "The sweeper gave up at a job without a result. To allow such jobs, raise hydra.sweeper.max_failure_rate."
+        )
+    return 128 + launcher.signals[0] if launcher.signals else int(ended or states["finished"] < len(plan.jobs))
+
+
+class _Resuming(Launcher):
+    """Hands the configured launcher only the jobs that are left, and answers for all of them from their folders."""
+
+    def __init__(
+        self, plan: Plan, master: DictConfig, root: Path, objective: str | list[str], code_folders: list[str]
+    ) -> None:
+        self._plan, self._master, self._root = plan, master, root
+        self._objective, self._code_folders = objective, code_folders
+        self.signals: list[int] = []
+
+    def setup(self, *, hydra_context: HydraContext, task_function: TaskFunction, config: DictConfig) -> None:
+        self._context = hydra_context
+
+    def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
+        before = set(self._plan.jobs)
+        jobs = self._plan.add(job_overrides, initial_job_idx)
+        new = [job for folder, job in self._plan.jobs.items() if folder not in before]
+        left = [job for job in new if job.settings and not is_finished(job.folder, job.settings)]
+        threads = share_of_cores(self._master.hydra.launcher, max(len(left), 1))
+        worker = Worker(self._root.absolute(), self._plan.varied, self._code_folders, threads)
+        launcher = Plugins.instance().instantiate_launcher(self._context, worker, self._master)
+        if not before:
+            with atomic_write(self._root / folders.SWEEP) as file:
+                file.write(OmegaConf.to_yaml(self._master).encode())
+        for job in new:
+            self._plan.prepare(job)
+        done = sum(job.error is None for job in new) - len(left)
+        skipped = f", of which {done} finished earlier and are skipped" * bool(done)
+        print(f"{len(new)} {'more ' * bool(before)}job{'s' * (len(new) != 1)} in {self._root}{skipped}", flush=True)
+        if left:
+            self._run(launcher, left, initial_job_idx)
+        return [self._answer(job) for job in jobs]
+
+    def _run(self, launcher: Launcher, jobs: list[Planned], first_number: int) -> None:
+        stop, place = self._root / STOP, f"hydra.sweep.dir={quoted(str(self._root.absolute()))}"
+        names = [quoted(str(job.folder.relative_to(self._root))) for job in jobs]
+        batch = [[*job.lines, place, f"hydra.sweep.subdir={name}"] for job, name in zip(jobs, names, strict=True)]
+        stop.unlink(missing_ok=True)
+        try:
+            # A file reaches the jobs on any launcher and any node.
+            with on_stop_signal(stop.touch) as self.signals:
+                launcher.launch(batch, initial_job_idx=first_number)
         except Exception as error:
             if mistakes.wants_traceback():
                 raise
-            if not signals:
+            if not self.signals:
                 print(f"torchsdn: the launcher failed: {mistakes.explain(error)}", file=sys.stderr)
-    (root / STOP).unlink(missing_ok=True)
-    return signals
+            raise _EndedError from error
+        stop.unlink(missing_ok=True)
+        if self.signals:
+            raise _EndedError
+
+    def _answer(self, job: Planned) -> JobReturn:
+        answer = JobReturn(job.lines, job.config, working_dir=str(job.folder.absolute()), status=JobStatus.COMPLETED)
+        # A grid reads no results, and would end at the first job that failed.
+        if not is_grid(self._master):
+            try:
+                answer.return_value = objective_in(job.folder, self._objective, job.settings or {})
+            except ValueError as error:
+                answer.status, answer.return_value = JobStatus.FAILED, _EndedError(error)
+                if not (job.folder / folders.ERROR).exists():
+                    print(f"torchsdn: job {job.folder.relative_to(self._root)}: {error}", file=sys.stderr)
+        return answer
 
 
-def _report(jobs: list[Planned], folder: Path, signals: list[int]) -> int:
+def _count(plan: Plan, root: Path) -> Counter[str]:
+    """How many jobs finished, failed, or are unfinished. Says why each one failed."""
     states: Counter[str] = Counter()
-    for job in jobs:
-        if (job.folder / folders.ERROR).exists():
+    for folder, job in plan.jobs.items():
+        if (folder / folders.ERROR).exists():
             states["failed"] += 1
-            print(
-                f"torchsdn: job {job.folder.name} failed: {(job.folder / folders.ERROR).read_text('utf-8').strip()}",
-                file=sys.stderr,
-            )
+            reason = (folder / folders.ERROR).read_text("utf-8").strip()
+            print(f"torchsdn: job {folder.relative_to(root)} failed: {reason}", file=sys.stderr)
         else:
-            states["finished" if job.settings and is_finished(job.folder, job.settings) else "unfinished"] += 1
-    print(
-        ", ".join(f"{count} {state}" for state, count in states.most_common())
-        + f". Collect them with: torchsdn gather {shlex.quote(str(folder))}"
-    )
-    if states["unfinished"]:
-        print(f"To finish the rest, give the same command again, with {shlex.quote(f'out={folder}')}")
-    return 128 + signals[0] if signals else int(states["finished"] < len(jobs))
+            states["finished" if job.settings and is_finished(folder, job.settings) else "unfinished"] += 1
+    return states

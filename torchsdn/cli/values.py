@@ -1,6 +1,7 @@
 """Targets for the arguments of a model or a method that depend on the start."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,14 @@ def pair_bounds(scene: Scene, eps: float, path: str | None = None) -> Tensor:
     _checks.require_memory(4 * 8.0 * n * n, f"a bound for each pair of {n:,} agents", "use fewer agents")
     upper = np.triu(scene.random("bounds").uniform(eps / 2, eps, (n, n)), 1)
     return torch.from_numpy(upper + upper.T)
+
+
+def mirror_map(scene: Scene) -> str:
+    """The entropy, for a start that allows it."""
+    if bool((scene.model.evaluator().transformed(scene.x0) > 0).all()):
+        return "entropy"
+    warnings.warn("the entropy needs positive states, so mirror descent takes method.mirror=euclidean", stacklevel=1)
+    return "euclidean"
 
 
 def inverse_square_spread(scene: Scene) -> float:

@@ -4,19 +4,21 @@ import os
 import time
 import traceback
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchsdn.cli import folders, mistakes
+from torchsdn.cli import folders, inputs, mistakes, titles
 from torchsdn.cli.job import Job
-from torchsdn.cli.settings import CHANGEABLE, Settings, settings_of
+from torchsdn.cli.settings import CHANGEABLE, Settings, completed, resolved, settings_of
 from torchsdn.cli.single import origin_of
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.checkpoints import load_checkpoint
+from torchsdn.io.gather import typed_values
+from torchsdn.io.outcomes import objective_of
 from torchsdn.io.summary import load_summary
 from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
@@ -29,20 +31,20 @@ STOP = ".stop"
 class Worker:
     """The launcher's task function. It never raises, so one job's failure is not the sweep's."""
 
+    root: Path
+    #: The keys that the sweep varies.
+    varied: list[str]
     code_folders: list[str]
-    directory: str
     #: None where the job has the machine to itself.
     threads: int | None
+    directory: str = field(default_factory=os.getcwd)
 
-    @staticmethod
-    def for_launcher(launcher: DictConfig, jobs: int, code_folders: list[str]) -> "Worker":
-        return Worker(code_folders, os.getcwd(), _share_of_cores(launcher, max(jobs, 1)))
-
-    def __call__(self, config: DictConfig) -> None:
+    def __call__(self, config: DictConfig) -> float | list[float] | None:
+        """The job's ``objective``, or None if it has none to give."""
         hydra: Any = HydraConfig.get()
         folder = Path(hydra.runtime.output_dir)
-        if (folder.parent / STOP).exists():
-            return
+        if (self.root / STOP).exists():
+            return None
         try:
             with ExitStack() as stack:
                 stack.enter_context(folders.claim(folder))
@@ -54,26 +56,38 @@ class Worker:
                     from torchsdn.cli.compile_lock import compiling_in_turn
 
                     stack.enter_context(compiling_in_turn())
-                self._run(settings_of(config), origin_of(hydra, self.code_folders), folder)
+                settings = settings_of(config)
+                self._run(settings, origin_of(hydra, self.code_folders), folder)
+            with suppress(ValueError):
+                return objective_in(folder, resolved(config, ["objective"])["objective"], settings)
         except folders.InUseError as error:
-            print(f"job {folder.name}: {error}", flush=True)
+            print(f"job {self._name(folder)}: {error}", flush=True)
         except Exception as error:
             if mistakes.wants_traceback():
                 traceback.print_exc()
             record_failure(folder, mistakes.explain(error))
+        return None
+
+    def _name(self, folder: Path) -> str:
+        return Path(os.path.relpath(folder, self.root)).as_posix()
 
     def _run(self, settings: Settings, origin: dict[str, Any], folder: Path) -> None:
         saved = load_checkpoint(folder / folders.CHECKPOINT) if folders.holds_run(folder) else None
         if saved:
-            settings = {**saved["settings"], **{key: settings[key] for key in CHANGEABLE}}
+            settings = {**completed(saved["settings"]), **{key: settings[key] for key in CHANGEABLE}}
         if self.threads is not None:
             # Bars of jobs that run side by side would write over each other.
             settings.update(threads=settings["threads"] or self.threads, progress=settings["progress"] or False)
-        with Job(settings, origin, saved) as job:
-            result = job.execute(folder, also=[_StopFile(folder.parent / STOP)])
-        typed = " ".join(line for line in origin["overrides"] if not line.startswith(("out=", "launcher=")))
-        ending = str(result).splitlines()[0].split(maxsplit=1)[1]
-        print(f"job {folder.name} ({typed}): {ending}; certificate: {result.certificate.verdict}", flush=True)
+        typed = typed_values(origin["overrides"])
+        varied = {key: typed[key] for key in self.varied if key in typed}
+        with Job(settings, {**origin, "varied": varied}, saved) as job:
+            if not saved:
+                inputs.require_as_recorded(folder)
+            result = job.execute(folder, also=[_StopFile(self.root / STOP)])
+        name, ending = self._name(folder), str(result).splitlines()[0].split(maxsplit=1)[1]
+        if varied and name != folders.name_for(varied):
+            name += f" ({titles.joined(varied)})"
+        print(f"job {name}: {ending}; certificate: {result.certificate.verdict}", flush=True)
 
 
 class _StopFile(Observer):
@@ -87,7 +101,8 @@ class _StopFile(Observer):
                 run.stop_requested = True
 
 
-def _share_of_cores(launcher: DictConfig, jobs: int) -> int | None:
+def share_of_cores(launcher: DictConfig, jobs: int) -> int | None:
+    """The threads for each of so many jobs, or None where they run one after another."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     kind = launcher._target_.rpartition(".")[2]
     if kind == "BasicLauncher":
@@ -110,6 +125,18 @@ def is_finished(folder: Path, settings: Settings) -> bool:
     wants_more = summary["status"] == "max_steps" and summary["steps"] < settings["steps"]
     lacks_animation = settings["animate"] and not (folder / "animation.gif").exists()
     return not (summary["status"] == "stopped" or wants_more or lacks_animation)
+
+
+def objective_in(folder: Path, names: str | list[str], settings: Settings) -> float | list[float]:
+    """What the job in this folder returns to the sweeper. A ValueError says why it has nothing to return."""
+    if (folder / folders.ERROR).exists():
+        raise ValueError((folder / folders.ERROR).read_text("utf-8").strip())
+    if not is_finished(folder, settings):
+        raise ValueError("it did not finish")
+    summary = load_summary(folder / folders.SUMMARY)
+    if isinstance(names, str):
+        return objective_of(summary, names, settings["steps"])
+    return [objective_of(summary, name, settings["steps"]) for name in names]
 
 
 def record_failure(folder: Path, reason: str) -> None:

@@ -3,49 +3,91 @@
 import csv
 import io
 import os
+import re
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml  # type: ignore[import-untyped, unused-ignore]
 
 from torchsdn.io.atomic import atomic_write
 from torchsdn.io.final_table import inert
+from torchsdn.io.outcomes import outcomes_of
 from torchsdn.io.summary import load_summary
 from torchsdn.readers.numerals import is_number
 
 FORMAT = 1
 _RESULTS = ["status", "steps", "clusters", "verdict", "rises", "lyapunov", "near_ties", "seconds", "error"]
+_NOT_SETTINGS = ("out", "named", "gather", "objective")
 
 
-def gather(folder: Path) -> list[dict[str, Any]]:
-    """Rows with the same keys: the job, the settings that varied, and the results."""
+class Gathered(NamedTuple):
+    """A job: its folder, its name inside the sweep's, the settings that varied, and how each of its runs came out."""
+
+    folder: Path
+    name: str
+    varied: dict[str, str | None]
+    outcomes: list[dict[str, Any]]
+
+
+def jobs_in(root: Path) -> list[Path]:
+    """The runs' folders at any depth, in the order of their names, with numbers taken as numbers."""
+    found = []
+    for place, inner, _ in os.walk(root):
+        found += [Path(place)] * (Path(place) != root and _is_job(Path(place)))
+        inner[:] = [name for name in inner if not name.startswith(".")]
+        # The walk follows no links, since they may form a circle, but a link to a run counts.
+        found += [link for name in inner if (link := Path(place, name)).is_symlink() and _is_job(link)]
+    return sorted(found, key=lambda job: _in_order(job.relative_to(root).as_posix()))
+
+
+def _is_job(folder: Path) -> bool:
+    return (folder / ".hydra").is_dir() or (folder / "summary.json").exists()
+
+
+def _in_order(name: str) -> list[Any]:
+    pieces = re.split(r"((?:(?<==)-)?[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]+)?)", name)
+    return [(float(piece), piece) if k % 2 else piece for k, piece in enumerate(pieces)]
+
+
+def gather(folder: Path) -> list[Gathered]:
     if not folder.is_dir():
-        raise ValueError(f"there is no folder {folder}; give the folder of a sweep, which holds 0, 1, ...")
-    jobs = [job for job in folder.iterdir() if (job / ".hydra").is_dir() or (job / "summary.json").exists()]
-    if not jobs:
-        raise ValueError(f"{folder} holds no jobs; give the folder of a sweep, which holds 0, 1, ...")
-    jobs.sort(key=lambda job: (len(job.name), job.name))
+        raise ValueError(f"there is no folder {folder}; give the folder of a sweep, which holds a folder for each job")
+    if not (jobs := jobs_in(folder)):
+        raise ValueError(f"{folder} holds no jobs; give the folder of a sweep, which holds a folder for each job")
     typed = [_overrides(job) for job in jobs]
     keys = dict.fromkeys(key for overrides in typed for key in overrides)
     varied = [key for key in keys if len({overrides.get(key) for overrides in typed}) > 1]
-    # A sweep may vary steps, which is also the name of a result.
-    names = {key: f"setting_{key}" if key in [*_RESULTS, "job", "run", "format"] else key for key in varied}
-    rows = [
-        {"job": job.name, **{names[key]: overrides.get(key) for key in varied}, **outcome, "format": FORMAT}
+    return [
+        Gathered(job, job.relative_to(folder).as_posix(), {key: overrides.get(key) for key in varied}, _outcomes(job))
         for job, overrides in zip(jobs, typed, strict=True)
-        for outcome in _outcomes(job)
+    ]
+
+
+def rows_of(jobs: list[Gathered]) -> list[dict[str, Any]]:
+    """A row for each run, all with the same keys: the job, the settings that varied, and the results."""
+    # A sweep may vary steps, which is also the name of a result.
+    names = {key: f"setting_{key}" if key in [*_RESULTS, "job", "run", "format"] else key for key in jobs[0].varied}
+    rows = [
+        {"job": job.name, **{names[key]: value for key, value in job.varied.items()}, **outcome, "format": FORMAT}
+        for job in jobs
+        for outcome in job.outcomes
     ]
     columns = ["job", *["run"] * any("run" in row for row in rows), *names.values(), *_RESULTS, "format"]
     return [{column: row.get(column) for column in columns} for row in rows]
 
 
+def typed_values(lines: Iterable[str]) -> dict[str, str]:
+    """Each override's key, and its value as it was typed."""
+    return {key.lstrip("+"): value.strip("'\"") for key, _, value in (line.partition("=") for line in lines)}
+
+
 def _overrides(job: Path) -> dict[str, str]:
     try:
-        lines = yaml.safe_load((job / ".hydra" / "overrides.yaml").read_bytes())
-        pairs = [line.partition("=")[::2] for line in lines]
+        typed = typed_values(yaml.safe_load((job / ".hydra" / "overrides.yaml").read_bytes()))
     except (OSError, yaml.YAMLError, TypeError, AttributeError):
         return {}
-    return {key.lstrip("+"): value.strip("'\"") for key, value in pairs if key != "out" and "launcher" not in key}
+    return {key: value for key, value in typed.items() if key not in _NOT_SETTINGS and "launcher" not in key}
 
 
 def _outcomes(job: Path) -> list[dict[str, Any]]:
@@ -54,23 +96,9 @@ def _outcomes(job: Path) -> list[dict[str, Any]]:
     if not (job / "summary.json").exists():
         return [{"status": "unfinished" if (job / "checkpoint.pt").exists() else "not_started"}]
     try:
-        summary = load_summary(job / "summary.json")
+        return outcomes_of(load_summary(job / "summary.json"))
     except (ValueError, OSError) as error:
         return [{"status": "failed", "error": str(error)}]
-    return [
-        {
-            **({"run": run} if "runs" in summary else {}),
-            "status": figures["status"],
-            "steps": figures["steps"],
-            "clusters": len(figures["clusters"]),
-            "verdict": figures["certificate"]["verdict"],
-            "rises": figures["lyapunov"]["rises"],
-            "lyapunov": figures["lyapunov"]["last"],
-            "near_ties": figures["near_ties"],
-            "seconds": summary["seconds"],
-        }
-        for run, figures in enumerate(summary.get("runs", [summary]))
-    ]
 
 
 def save_rows(rows: list[dict[str, Any]], path: str | os.PathLike[str]) -> None:

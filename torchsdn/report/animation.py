@@ -15,11 +15,12 @@ from PIL import Image
 from torchsdn import _checks
 from torchsdn.io.atomic import atomic_write
 from torchsdn.report.canvas import INK, LARGEST, new_figure, pixels, tidy, value_axis
+from torchsdn.report.frames import where_it_moves
 from torchsdn.report.lyapunov_panels import draw_lyapunov
 from torchsdn.report.network_sample import NetworkSample
 from torchsdn.report.paths import Paths, counted, recorded_paths
 from torchsdn.report.state_panels import colours, plane_axes
-from torchsdn.report.tracks import MOST_AGENTS, spaced
+from torchsdn.report.tracks import MOST_AGENTS
 from torchsdn.run.record import Record
 
 _MUTUAL, _ONE_WAY = to_rgba("#5b6b7b"), to_rgba("#e8862a")
@@ -63,12 +64,14 @@ def animate(result: Record, path: str | os.PathLike[str], model: Any = None, **o
 
 
 def _frames(result: Record, network: NetworkSample, options: _Options, prefix: str) -> Iterator[Image.Image]:
-    shown = spaced(len(result.states), options.frames)
-    paths = recorded_paths(result, shown, network.agents)
+    paths = recorded_paths(result, np.arange(len(result.states)), network.agents)
     figure = new_figure(8.4, 4.6, options.title)
     stage, curve = figure.subplots(1, 2, width_ratios=[1.35, 1])
     places = _set_stage(stage, paths)
-    draw_lyapunov(curve, result)
+    shown = where_it_moves(_in_axes(stage, places), options.frames)
+    steps, places = paths.steps[shown], places[shown]
+    # Frames that crowd into the first steps would leave the cursor standing at the left edge.
+    draw_lyapunov(curve, result, log_steps=bool(0 < 8 * np.median(steps) < steps[-1]))
     cursor = curve.axvline(0, color=INK, lw=0.8, ls=":")
     links = LineCollection([], linewidths=0.6 if len(network.agents) > 30 else 1.1)
     stage.add_collection(links, autolim=False)
@@ -87,7 +90,7 @@ def _frames(result: Record, network: NetworkSample, options: _Options, prefix: s
     caption.set_text("")
     canvas.draw()
     background = canvas.copy_from_bbox(figure.bbox)
-    for index, step, points in zip(shown, paths.steps, places, strict=True):
+    for index, step, points in zip(shown, steps, places, strict=True):
         strengths = network.strengths(result.states[index])
         told = _show_links(links, stage, points, strengths, options.links, bent=paths.points.shape[2] == 1)
         told = told if network.known else "no network: pass the model to animate"
@@ -112,6 +115,11 @@ def _set_stage(axes: Axes, paths: Paths) -> np.ndarray:
     return np.concatenate([points, np.broadcast_to(points[0], points.shape)], 2)
 
 
+def _in_axes(axes: Axes, points: np.ndarray) -> np.ndarray:
+    """From 0 to 1 across the picture, where nothing overflows."""
+    return (axes.transData + axes.transAxes.inverted()).transform(points.reshape(-1, 2)).reshape(points.shape)
+
+
 def _show_links(
     lines: LineCollection, axes: Axes, points: np.ndarray, strengths: np.ndarray, most: int, bent: bool
 ) -> str:
@@ -127,8 +135,8 @@ def _show_links(
     i, j = i[kept], j[kept]
     colour[:, 3] = np.clip(8 / max(len(i), 1) ** 0.5, 0.15, 0.8) * strongest[i, j] / (strongest.max() or 1)
 
-    # In the axes' own units, where nothing overflows. A cluster on a line is a column, so its links bow out.
-    places = (axes.transData + axes.transAxes.inverted()).transform(points)
+    # A cluster on a line is a column, so its links bow out.
+    places = _in_axes(axes, points)
     along = np.linspace(0, 1, 9 if bent else 2)[:, None]
     a, b = places[i, None], places[j, None]
     bow = 0.6 * along * (1 - along) * (b - a)[..., ::-1] * [1, -1] * np.where((i + j) % 2, 1, -1)[:, None, None]

@@ -2,14 +2,18 @@
 
 import io
 import math
+import os
 import textwrap
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedFormatter, FixedLocator, MaxNLocator, NullLocator, StrMethodFormatter
+
+from torchsdn.io.atomic import atomic_write
 
 INK, MUTED, RED = "#1f3b57", "#8a97a5", "#d1322d"
 # Beyond this matplotlib's own arithmetic overflows.
@@ -25,13 +29,29 @@ class Sheet(Figure):
         return image.getvalue()
 
 
+Kind = TypeVar("Kind", bound=Sheet)
+
+
 def new_figure(width: float, height: float, title: str | None) -> Sheet:
-    figure = Sheet(figsize=(width, height), dpi=100, layout="constrained", facecolor="white")
+    return titled(Sheet, width, height, title)
+
+
+def titled(kind: type[Kind], width: float, height: float, title: str | None) -> Kind:
+    figure = kind(figsize=(width, height), dpi=100, layout="constrained", facecolor="white")
     FigureCanvasAgg(figure)
     if title:
         lines = textwrap.fill(str(title), int(9 * width), max_lines=3, placeholder=" …")
         figure.suptitle(lines, parse_math=False, usetex=False)
     return figure
+
+
+def save(figure: Figure, path: str | os.PathLike[str]) -> None:
+    """In the format that the path's suffix names, or as PNG if it has none."""
+    kind = Path(path).suffix[1:].lower() or "png"
+    if kind not in FigureCanvasAgg.get_supported_filetypes():
+        raise ValueError(f"a figure's path must end in .png, .pdf, .svg or the like, got {os.fspath(path)!r}")
+    with atomic_write(path) as file:
+        figure.savefig(file, format=kind, dpi=200)
 
 
 def pixels(figure: Figure) -> np.ndarray:
@@ -46,11 +66,41 @@ def tidy(axes: Axes, title: str = "") -> None:
     axes.set_autoscale_on(False)
 
 
-def step_axis(axes: Axes, last: int) -> None:
-    axes.set_xlim(-0.02 * max(last, 1), 1.03 * max(last, 1))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 2.5, 5, 10]))
+def step_axis(axes: Axes, last: int, log: bool = False) -> None:
+    """With ``log``, a step stands at log(1 + step), so that the start has a place."""
+    if log:
+        axes.set_xscale("function", functions=(lambda step: np.log1p(np.maximum(step, -0.9)), np.expm1))
+        axes.set_xlim(*np.expm1(math.log1p(last) * np.array([-0.02, 1.04])))
+        powers = 10 ** np.arange(len(str(last)))
+        between = [3, 30, 300] if last < 1000 else []
+        axes.xaxis.set_major_locator(FixedLocator(sorted([0, *between, *powers[:: 1 + (last >= 10**5)].tolist()])))
+        axes.xaxis.set_minor_locator(FixedLocator(np.outer(powers, np.arange(1, 10)).ravel().tolist()))
+    else:
+        axes.set_xlim(-0.02 * max(last, 1), 1.03 * max(last, 1))
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 2.5, 5, 10]))
     axes.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
-    axes.set_xlabel("step")
+    axes.set_xlabel("step (log scale)" if log else "step")
+
+
+def decade_axis(axes: Axes, label: str, values: np.ndarray) -> float:
+    """A logarithmic y axis for values that may be 0. Returns the height that stands for 0, below all the others."""
+    # Beyond these, matplotlib's margins leave the range of a float.
+    decades = np.log10(values[np.isfinite(values) & (values > 0)]).clip(-230, 306)
+    low, high = (math.floor(decades.min()), math.ceil(decades.max())) if len(decades) else (0, 0)
+    gap = next(gap for gap in (1, 2, 3, 5, 10, 20, 50, 100) if (high - low) / gap <= 7)
+    powers = [power for power in range(low, high + 1) if power % gap == 0]
+    places, texts = [10.0**power for power in powers], [f"$10^{{{power}}}$" for power in powers]
+    span = max(high - low, 1)
+    bottom = low - 0.09 * span if (values == 0).any() else low
+    axes.set_yscale("log")
+    axes.set(ylim=(10.0 ** (bottom - 0.04 * span), 10.0 ** min(high + 0.03 * span, 307)), ylabel=label)
+    if bottom < low:
+        places, texts = [10.0**bottom, *places], ["0", *texts]
+        axes.axhline(10.0 ** ((bottom + low) / 2), color=MUTED, lw=0.6, ls=(0, (2, 4)))
+    axes.yaxis.set_major_locator(FixedLocator(places))
+    axes.yaxis.set_major_formatter(FixedFormatter(texts))
+    axes.yaxis.set_minor_locator(NullLocator())
+    return float(10.0**bottom)
 
 
 def has_grown(start: np.ndarray, values: np.ndarray) -> bool:

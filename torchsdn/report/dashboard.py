@@ -3,10 +3,12 @@
 import textwrap
 import time
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
 
 from torchsdn.engines.problem import as_runs
 from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalars
@@ -31,26 +33,43 @@ _CHARTS = {
     },
     "Steps": {"Step size": "descent/step_size$", "Rises and violations so far": "descent/(rises|violations)$"},
 }
+# TensorBoard has no logarithmic axis for the steps, on which a short run would show beside a long one.
+_BY_LOG_STEP = "descent/lyapunov_by_100_log10_step"
+_SIDE_BY_SIDE = {"Side by side": {"Lyapunov value against 100·log10(1 + step)": f"{_BY_LOG_STEP}$"}}
 _VERDICTS = {"holds": 1, "none": 0, "violated": -1}
 _CURVES, _COORDINATES, _BINS = 10, 3, 40
 _SECONDS_BETWEEN_UPDATES = 10
+_COMPARISON = ".comparison"
 
 
 class Dashboard(Observer):
     """Writes to a ``SummaryWriter``, and leaves it open. Whoever passes ``tracks`` may also observe the run with them.
 
     The work for a step does not grow with n: the curves come from the ledger, and the rest from the tracks' sample.
+    A run ``among_others``, as in a sweep, gets one more chart, for runs of very different lengths.
     """
 
-    def __init__(self, writer: Any, hparams: Mapping[str, Any] | None = None, tracks: Tracks | None = None) -> None:
-        self._writer, self._hparams, self._tracks = writer, hparams, tracks or Tracks()
+    def __init__(
+        self,
+        writer: Any,
+        hparams: Mapping[str, Any] | None = None,
+        tracks: Tracks | None = None,
+        title: str | None = None,
+        among_others: bool = False,
+    ) -> None:
+        self._writer, self._hparams, self._tracks, self._title = writer, hparams, tracks or Tracks(), title
+        self._among_others = among_others
 
     def start(self, run: Run) -> None:
         self._tracks.start(run)
+        layout = {**_SIDE_BY_SIDE, **_CHARTS} if self._among_others else _CHARTS
         self._writer.add_custom_scalars(
-            {group: {title: ["Multiline", [tag]] for title, tag in charts.items()} for group, charts in _CHARTS.items()}
+            {group: {title: ["Multiline", [tag]] for title, tag in charts.items()} for group, charts in layout.items()}
         )
-        write_hparams(self._writer, settings_of(run) if self._hparams is None else self._hparams)
+        settings = settings_of(run) if self._hparams is None else self._hparams
+        write_hparams(self._writer, settings)
+        if self._hparams is None:
+            self._title = self._title or ", ".join(f"{key}={value}" for key, value in settings.items() if value)
         runs, n, _ = as_runs(run.model.x).shape
         whole = runs == 1 and len(self._tracks.agents) == n
         self._clusters_tag = "network/clusters" if whole else "network/clusters_in_sample"
@@ -79,14 +98,19 @@ class Dashboard(Observer):
             self._write_sample(self._tracks.pick(result.x), run.step)
         with np.errstate(all="ignore"):
             clusters = [len(sizes) for _, sizes, _ in result.grouped(None)]
-        outcome = {
-            "result/clusters": np.mean(clusters),
-            "result/steps": np.mean([story.steps for story in result.stories]),
-            "result/verdict": _VERDICTS[result.certificate.verdict],
+        ending = {
+            "clusters": np.mean(clusters),
+            "steps": np.mean([story.steps for story in result.stories]),
+            "verdict": _VERDICTS[result.certificate.verdict],
         }
-        write_scalars(self._writer, outcome, run.step)
+        outcome = {**ending, "lyapunov": result.lyapunov[-1].mean().item(), "rises": int(result.rose.sum())}
+        write_scalars(self._writer, {f"result/{name}": value for name, value in ending.items()}, run.step)
+        # HParams opens on the first five tags in the order of their names, and a capital comes first.
+        write_scalars(self._writer, {f"Outcome/{name}": value for name, value in outcome.items()}, run.step)
+        if self._among_others:
+            self._write_by_log_step(result.lyapunov.reshape(len(result.lyapunov), -1).mean(1).cpu().numpy())
         self._writer.add_text("verdict", _as_markdown(result), run.step)
-        figure = plot(result, self._tracks)
+        figure = plot(result, self._tracks, self._title)
         figure.canvas.draw()
         self._writer.add_image("states/trajectories", pixels(figure), run.step, dataformats="HWC")
         self.flush()
@@ -96,6 +120,11 @@ class Dashboard(Observer):
         self._curves.catch_up()
         self._writer.flush()
         self._next_update = time.monotonic() + _SECONDS_BETWEEN_UPDATES
+
+    def _write_by_log_step(self, values: np.ndarray) -> None:
+        places = np.round(100 * np.log10(np.arange(len(values)) + 1)).astype(int)
+        for step in np.flatnonzero(np.diff(places, append=-1)):
+            write_scalars(self._writer, {_BY_LOG_STEP: values[step]}, int(places[step]))
 
     @np.errstate(all="ignore")
     def _write_sample(self, sample: Tensor, step: int) -> None:
@@ -118,6 +147,17 @@ class Dashboard(Observer):
         self._writer.add_histogram_raw(
             tag, low, high, len(values), values.sum(), values @ values, limits.tolist(), counts.tolist(), step
         )
+
+
+def show_comparison(figure: Any, folder: Path) -> None:
+    """Put a sweep's figure in the Images tab, in place of an earlier one."""
+    from torchsdn.report.canvas import pixels
+
+    for earlier in folder.glob(f"events.out.tfevents.*{_COMPARISON}"):
+        earlier.unlink(missing_ok=True)
+    figure.canvas.draw()
+    with SummaryWriter(str(folder.absolute()), filename_suffix=_COMPARISON) as writer:
+        writer.add_image("comparison", pixels(figure), dataformats="HWC")
 
 
 def _as_markdown(result: Record) -> str:

@@ -1,13 +1,16 @@
 """A result's figure: the trajectories beside the Lyapunov curve."""
 
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
-from matplotlib.backends.backend_agg import FigureCanvasAgg
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchsdn.io.atomic import atomic_write
-from torchsdn.report.canvas import new_figure
+from torchsdn import _checks
+from torchsdn.report.canvas import new_figure, save
 from torchsdn.report.lyapunov_panels import draw_lyapunov, draw_rises
 from torchsdn.report.paths import paths_of
 from torchsdn.report.state_panels import draw_last_states, draw_trajectories
@@ -36,13 +39,38 @@ def plot(result: Record, tracks: Tracks | None = None, title: str | None = None)
     return figure
 
 
+def plot_into(axes: Any, result: Record, title: str | None = None) -> Figure:
+    """The trajectories and the Lyapunov curve in the user's two axes. A title goes above the first."""
+    pair = np.ravel(np.array(axes, dtype=object)).tolist()
+    if len(pair) != 2 or not all(isinstance(each, Axes) for each in pair) or pair[0] is pair[1]:
+        raise ValueError(f"axes must be two matplotlib axes, as from plt.subplots(1, 2), got {_checks.brief(axes)}")
+    single = result[0] if result.is_ensemble else result
+    with _keeping_in_view(pair[0]):
+        draw_trajectories(pair[0], single, paths_of(single, None), "run 0: " * (len(result.stories) > 1))
+    with _keeping_in_view(pair[1]):
+        draw_lyapunov(pair[1], result)
+    if title:
+        pair[0].set_title(f"{title}\n{pair[0].get_title('left')}", loc="left", fontsize="medium", parse_math=False)
+    # The whole figure, also where the axes are in a subfigure.
+    return pair[0].figure.figure
+
+
+@contextmanager
+def _keeping_in_view(axes: Axes) -> Iterator[None]:
+    """What was drawn before, here or in axes that share a scale with these, stays inside the limits."""
+    before = {
+        name: getattr(axes, f"get_{name}lim")()
+        for name in "xy"
+        if any(other.has_data() for other in getattr(axes, f"get_shared_{name}_axes")().get_siblings(axes))
+    }
+    yield
+    for name, limits in before.items():
+        both = [*limits, *getattr(axes, f"get_{name}lim")()]
+        getattr(axes, f"set_{name}lim")(min(both), max(both))
+
+
 def save_figure(
     result: Record, path: str | os.PathLike[str], tracks: Tracks | None = None, title: str | None = None
 ) -> None:
     """Write the figure in the format that the path's suffix names, or as PNG if it has none."""
-    kind = Path(path).suffix[1:].lower() or "png"
-    if kind not in FigureCanvasAgg.get_supported_filetypes():
-        raise ValueError(f"a figure's path must end in .png, .pdf, .svg or the like, got {os.fspath(path)!r}")
-    figure = plot(result, tracks, title)
-    with atomic_write(path) as file:
-        figure.savefig(file, format=kind, dpi=200)
+    save(plot(result, tracks, title), path)

@@ -16,24 +16,24 @@ _COLUMNS = 1000
 _MOST_CURVES = 40
 
 
-def draw_lyapunov(axes: Axes, result: Record) -> None:
+def draw_lyapunov(axes: Axes, result: Record, log_steps: bool = False) -> None:
     """In an ensemble: some runs' curves, the range of all, and their mean."""
     values = _values(result).clip(-LARGEST, LARGEST)
     last, runs = len(values) - 1, values.shape[1]
     statuses = {story.status for story in result.stories}
     ending = "diverged; " * ("diverged" in statuses) if runs == 1 else ""
     tidy(axes, f"{ending}certificate: {result.certificate.verdict}")
-    step_axis(axes, last)
+    step_axis(axes, last, log_steps)
     value_axis(axes, "y", "Lyapunov value", values, values[:2])
     mean = (values / runs).sum(1)
     if runs > 1:
         low, high = values.min(1), values.max(1)
-        steps = np.union1d(_outline(low), _outline(high))
+        steps = np.union1d(outline(low, log_steps), outline(high, log_steps))
         axes.fill_between(steps, low[steps], high[steps], color=MUTED, alpha=0.2, lw=0, label=f"range of {runs:,} runs")
         for curve in values.T[spaced(runs, _MOST_CURVES)]:
-            steps = _outline(curve)
+            steps = outline(curve, log_steps)
             axes.plot(steps, curve[steps], color=MUTED, lw=0.5, alpha=0.7)
-    steps = _outline(mean)
+    steps = outline(mean, log_steps)
     label = "mean" if runs > 1 else "_Lyapunov value"
     axes.plot(steps, mean[steps], color=INK, lw=1.6, marker="o" if last <= 30 else "", ms=3, label=label)
 
@@ -84,10 +84,11 @@ def _rises(result: Record) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return before[kept] + 1, runs[kept], sizes[kept]
 
 
-def _outline(curve: np.ndarray) -> np.ndarray:
+def outline(curve: np.ndarray, log: bool = False) -> np.ndarray:
     """The steps that give a long curve its shape: its ends, and the lowest and highest in each column."""
     if len(curve) <= 2 * _COLUMNS:
         return np.arange(len(curve))
-    columns = pairwise(spaced(len(curve) + 1, _COLUMNS + 1))
+    edges = np.geomspace(1, len(curve), _COLUMNS).round().astype(int) if log else spaced(len(curve) + 1, _COLUMNS + 1)
+    columns = pairwise(np.unique(edges))
     extremes = [a + pick(curve[a:b]) for a, b in columns for pick in (np.ndarray.argmin, np.ndarray.argmax)]
     return np.unique([0, *extremes, len(curve) - 1])

@@ -10,5 +10,5 @@ COMMANDS = {
     "phase": ("phase eps=0.1,0.2,0.3 ...", "a phase diagram over one or two keys"),
     "limit": ("limit key=value ...", "prove where a run ends"),
     "fit": ("fit DIR", "estimate eps from a trajectory"),
-    "gather": ("gather DIR", "a sweep's results as one CSV"),
+    "gather": ("gather DIR", "a sweep's table, figure and CSV"),
 }
