@@ -1,6 +1,7 @@
 """The files that the command reads and writes."""
 
 import csv
+import re
 import shutil
 from pathlib import Path
 
@@ -147,3 +148,15 @@ def test_a_graph_whose_nodes_hold_the_states_is_named_once(torchsdn):
     last = {row["id"]: float(row["last"]) for row in rows("run/final.csv")}
     assert last == pytest.approx({"1": 0.55, "2": 0.5, "3": 0.55})
     assert "graph.path" in torchsdn("graph=file", status=1).err
+
+
+def test_a_sweep_that_the_first_release_stored_on_a_graph_is_launched_again(torchsdn):
+    Path("links.txt").write_text("0 1\n1 2\n")
+    line = "-m model=degroot graph=file graph.path=links.txt seed=0,1 out=sweep"
+    torchsdn(f"{line} steps=1")
+    for path in Path("sweep").glob("*/.hydra/config.yaml"):
+        text = re.sub(r"  (numbering|symmetrize|matrix): null\n", "", path.read_text())
+        path.write_text(text.replace("directed: null", "directed: false"))
+    assert "graph.directed=False" in torchsdn(f"{line} graph.directed=true", status=1).err
+    torchsdn(f"{line} steps=2")
+    assert summary("sweep/1")["steps"] == 2

@@ -40,10 +40,11 @@ class Plan:
         self.varied = [key for key, override in asked.items() if override.is_sweep_override()]
         self.jobs: dict[Path, Planned] = {}
         self._inputs = Inputs()
-        self._earlier = {
-            folder: self._identity(completed(folders.read_hydra(folder, "config") or {}))
-            for folder in jobs_in(root)
-            if folders.holds_run(folder)
+        stored = {job: folders.read_hydra(job, "config") or {} for job in jobs_in(root) if folders.holds_run(job)}
+        self._earlier = {folder: self._identity(completed(config)) for folder, config in stored.items()}
+        # The first release, which has no graph.numbering, stored false where no direction was given.
+        self._first_release = {
+            folder for folder, config in stored.items() if "graph.numbering" not in dict(leaves(config))
         }
 
     def add(self, batch: Sequence[Sequence[str]], first_number: int) -> list[Planned]:
@@ -125,6 +126,8 @@ class Plan:
         if job.folder not in self._earlier:
             return
         before, now = self._earlier[job.folder], self._identity(job.settings or {})
+        if job.folder in self._first_release and before.get("graph.directed") is False:
+            now.setdefault("graph.directed", False)
         for key in {**before, **now}:
             if key not in CHANGEABLE and before.get(key) != now.get(key):
                 raise ValueError(
