@@ -183,6 +183,7 @@ def test_a_run_names_and_makes_its_folder_before_it_builds_anything(torchsdn, mo
             "n=100, method=bcd, graph=watts_strogatz, graph.k=6, graph.p=0.1, seed=0",
         ),
         ("d=2 method.lr=0.5 noise=0.01", "n=100, eps=0.1, d=2, method=bcd, method.lr=0.5, seed=0, noise.scale=0.01"),
+        ("experiment=complement method=bcd", "n=1000, eps=20, method=bcd, init.high=100, seed=0"),
         ("init=file init.path=a/b.csv init.id=name", "eps=0.1, method=bcd, init.path=b.csv, seed=0"),
     ],
 )

@@ -9,6 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import yaml  # type: ignore[import-untyped, unused-ignore]
 from omegaconf import DictConfig, OmegaConf
 
 from torchsdn.io.atomic import atomic_write
@@ -16,6 +17,7 @@ from torchsdn.io.atomic import atomic_write
 CHECKPOINT, SUMMARY, SWEEP, ERROR = "checkpoint.pt", "summary.json", "multirun.yaml", "error.txt"
 RUN_FILES = (CHECKPOINT, SUMMARY, "trajectory.npz", "final.csv", "figure.png", "animation.gif")
 _LONGEST_NAME = 120
+_SAFE_LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
 def holds_run(folder: Path) -> bool:
@@ -37,6 +39,10 @@ def require_unused(folder: Path) -> None:
             f"{folder} already holds a run, and is never overwritten. Choose another out=, "
             f"or carry on with: torchsdn resume={folder}"
         )
+
+
+def announce(folder: Path) -> None:
+    print(f"{'writing to':<12} {folder}", flush=True)
 
 
 def require_writable(folder: Path) -> None:
@@ -119,6 +125,7 @@ def remove_hydra(folder: Path) -> None:
 def read_hydra(folder: Path, name: str) -> Any:
     """One of those files as plain values, or None if it is missing or damaged."""
     try:
-        return OmegaConf.to_container(OmegaConf.load(folder / ".hydra" / f"{name}.yaml"))
+        # A sweep has thousands of these, and OmegaConf.load is slow.
+        return yaml.load((folder / ".hydra" / f"{name}.yaml").read_bytes(), _SAFE_LOADER)
     except Exception:
         return None

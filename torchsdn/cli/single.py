@@ -41,7 +41,7 @@ def single(composer: Composer) -> int:
         try:
             # Before the model is built, since that reads the files and takes the first sums.
             folders.write_hydra(folder, settings, origin["overrides"], config)
-            _announce(folder)
+            folders.announce(folder)
             job = stack.enter_context(Job(settings, origin))
         except Exception:
             folders.remove_hydra(folder)
@@ -79,7 +79,7 @@ def _resume(folder: Path, composer: Composer) -> int:
             ),
         }
         settings = _changed(completed(settings), origin, composer, folder)
-        _announce(folder)
+        folders.announce(folder)
         with Job(settings, origin, saved) as job:
             result = job.execute(folder)
     return _report(job, result, folder)
@@ -118,10 +118,6 @@ def _value(override: Any) -> Any:
     if override.is_sweep_override():
         raise ValueError(f"{override.input_line} has several values, but a resumed run takes one")
     return override.value()
-
-
-def _announce(folder: Path) -> None:
-    print(f"{'writing to':<12} {folder}", flush=True)
 
 
 def _report(job: Job, result: Result, folder: Path) -> int:

@@ -52,6 +52,7 @@ def sweep(composer: Composer) -> int:
     if not (root / folders.SWEEP).exists():
         folders.require_unused(root)
     with folders.claim(root), importable(composer.code_folders):
+        folders.announce(root)
         plan = Plan(composer, master, root, options["named"])
         launcher, ended = _Resuming(plan, master, root, options["objective"], composer.code_folders), False
         try:
@@ -104,7 +105,7 @@ class _Resuming(Launcher):
             self._plan.prepare(job)
         done = sum(job.error is None for job in new) - len(left)
         skipped = f", of which {done} finished earlier and are skipped" * bool(done)
-        print(f"{len(new)} {'more ' * bool(before)}job{'s' * (len(new) != 1)} in {self._root}{skipped}", flush=True)
+        print(f"{len(new)} {'more ' * bool(before)}job{'s' * (len(new) != 1)}{skipped}", flush=True)
         if left:
             self._run(launcher, left, initial_job_idx)
         return [self._answer(job) for job in jobs]

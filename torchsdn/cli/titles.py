@@ -11,6 +11,7 @@ from torchsdn.io.gather import typed_values
 # These change where and how a run is stored or computed, and not its result.
 _BOOKKEEPING = {*CHANGEABLE, *SWEEP_KEYS, "out", "resume", "record", "record_bytes", "engine"}
 _READER_OPTIONS = {"id", "encoding", "delimiter", "decimal", "header", "sheet", "comment"}
+_USUAL = {"method.lr": 1, "init.low": 0, "init.high": 1, "init.mean": 0, "init.std": 1}
 _LONGEST_VALUE = 28
 
 
@@ -32,7 +33,7 @@ def what_matters(settings: Settings, choices: Mapping[str, str], overrides: list
         if group in ("model", "graph"):
             return "eps" not in key and type(value) in (int, float)
         if group in ("method", "init"):
-            return key == "method.lr" and value != 1
+            return value != _USUAL.get(key, value)
         return value != plain.get(key)
 
     found: dict[str, Any] = {}

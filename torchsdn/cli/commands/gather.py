@@ -4,6 +4,7 @@ import argparse
 import os
 import warnings
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from torchsdn.cli import folders, titles
@@ -90,7 +91,8 @@ def _in_common(jobs: list[Gathered]) -> dict[str, str]:
     each = []
     for job in jobs:
         settings, hydra, lines = (folders.read_hydra(job.folder, name) for name in ("config", "hydra", "overrides"))
-        if settings and hydra:
+        # A job whose .hydra/ is missing or damaged has no say in the title.
+        with suppress(TypeError, KeyError, AttributeError):
             each.append(titles.what_matters(settings, hydra["hydra"]["runtime"]["choices"], lines or []))
     shared = each[0].items() if each else ()
     return {key: value for key, value in shared if all(other.get(key) == value for other in each)}
