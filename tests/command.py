@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     err: str
 
 
-def _blank(*_):
+def blank(*_):
     return FigureCanvasAgg(Figure(figsize=(0.1, 0.1))).figure
 
 
@@ -36,8 +36,8 @@ def command(tmp_path, monkeypatch, capsys):
     def run(line, status=0, draw=False):
         with monkeypatch.context() as patch:
             if not draw:
-                patch.setattr("torchsdn.report.figure.plot", _blank)
-                patch.setattr("torchsdn.report.comparison.draw_comparison", _blank)
+                patch.setattr("torchsdn.report.figure.plot", blank)
+                patch.setattr("torchsdn.report.comparison.draw_comparison", blank)
             outcome = Outcome(main(shlex.split(line)), *capsys.readouterr())
         assert outcome.status == status, outcome.err
         assert "Traceback" not in outcome.err

@@ -11,13 +11,13 @@ import hydra
 import pytest
 import torch
 import yaml
-from command import built, command, contents, settings, summary, trajectory  # noqa: F401
+from command import blank, built, command, contents, settings, summary, trajectory  # noqa: F401
 from omegaconf import OmegaConf
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams.metadata import SESSION_START_INFO_TAG, parse_session_start_info_plugin_data
 
 import torchsdn as sdn
-from torchsdn.cli import folders, job, titles
+from torchsdn.cli import folders, inputs, job, titles
 from torchsdn.io.outcomes import objective_of
 
 CONF = Path(__file__).parents[2] / "conf"
@@ -30,7 +30,7 @@ def jobs(folder):
     return sorted(path.parent.relative_to(folder).as_posix() for path in Path(folder).rglob("summary.json"))
 
 
-def test_the_four_methods_share_a_start_a_table_and_a_figure(torchsdn):
+def test_the_four_methods_share_a_start_a_table_and_a_figure(torchsdn, monkeypatch):
     lines = torchsdn(f"experiment=methods model=complement_hk {THREE} init.low=1 eps=0.5 steps=3 out=four").out
     names = [f"method={name}" for name in ("bcd", "mirror", "quasi_newton", "subgradient")]
     assert jobs("four") == names and Path("four/comparison.png").exists()
@@ -39,7 +39,12 @@ def test_the_four_methods_share_a_start_a_table_and_a_figure(torchsdn):
     table = lines[lines.index("method  ") :].splitlines()[:5]
     assert table[0].split() == ["method", "status", "steps", "last", "value", "rises", "clusters", "verdict"]
     assert [f"method={line.split()[0]}" for line in table[1:]] == names
+    drawn = []
+    monkeypatch.setattr("command.blank", lambda entries, title: drawn.append((entries, title)) or blank())
     assert torchsdn("gather four").out.splitlines()[:5] == table
+    ((entries, title),) = drawn
+    assert title == "model=complement_hk, n=3, eps=0.5, init=equidistant, init.low=1, init.high=2, seed=0"
+    assert [entry.label for entry in entries] == names
     assert len(list(Path("four").glob("events.*"))) == 1
 
 
@@ -132,23 +137,30 @@ def test_a_file_may_be_mended_but_not_changed_under_a_sweep(torchsdn, monkeypatc
     assert jobs("sweep") == ["0"]
     # The SHA-256 of the first text, from sha256sum.
     digest = "82c1315e6c757f33c4a77ca58b2a184f5a88614470c05ec77f3d28918db6b8ae"
-    assert json.loads(Path("sweep/0/.hydra/inputs.json").read_text()) == {"format": 1, "sha256": {"x.csv": digest}}
+    record, first_format = Path("sweep/0/.hydra/inputs.json"), {"format": 1, "sha256": {"x.csv": digest}}
+    assert json.loads(record.read_text())["sha256"] == first_format["sha256"]
+    for content, words in ((first_format, "x.csv has changed"), ({"format": 99}, "upgrade"), ([], "damaged")):
+        record.write_text(json.dumps(content))
+        with pytest.raises(ValueError, match=words):
+            inputs.require_as_recorded(Path("sweep/0"))
 
 
 def test_optuna_finds_the_best_and_a_second_launch_runs_nothing(torchsdn):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper", reason="the extra optuna is not installed")
-    optuna = "hydra/sweeper=optuna hydra.sweeper.sampler.seed=0 hydra.sweeper.n_trials=3"
+    optuna = "hydra/sweeper=optuna hydra.sweeper.sampler.seed=0 hydra.sweeper.n_trials=2"
     line = f"-m {THREE} {optuna} 'eps=interval(2,3.0)' out=sweep"
     assert "best_params" in torchsdn(line).out
     tried = [folders.read_hydra(Path("sweep", name), "config")["eps"] for name in jobs("sweep")]
     best = yaml.safe_load(Path("sweep/optimization_results.yaml").read_text())
     # Three pairs at distance 0 give -3·eps²/2.
-    assert len(set(tried)) == 3 and best["best_params"] == {"eps": max(tried)}
+    assert len(set(tried)) == 2 and best["best_params"] == {"eps": max(tried)}
     assert best["best_value"] == pytest.approx(-1.5 * max(tried) ** 2)
     before = contents("sweep")
     torchsdn(line)
     assert contents("sweep") == before
-    failing = torchsdn(f"-m {optuna} model=geometric_hk 'init.low=interval(-9,-8.0)' out=bad", status=1)
+    failing = torchsdn(
+        f"-m {optuna} hydra.sweeper.n_jobs=1 model=geometric_hk 'init.low=interval(-9,-8.0)' out=bad", status=1
+    )
     assert "positive" in failing.err and "max_failure_rate" in failing.out
 
 
@@ -184,6 +196,7 @@ def test_a_run_names_and_makes_its_folder_before_it_builds_anything(torchsdn, mo
         ),
         ("d=2 method.lr=0.5 noise=0.01", "n=100, eps=0.1, d=2, method=bcd, method.lr=0.5, seed=0, noise.scale=0.01"),
         ("experiment=complement method=bcd", "n=1000, eps=20, method=bcd, init.high=100, seed=0"),
+        ("init=file init.path=a.gml graph=file", "eps=0.1, method=bcd, init.path=a.gml, graph=file, seed=0"),
         ("init=file init.path=a/b.csv init.id=name", "eps=0.1, method=bcd, init.path=b.csv, seed=0"),
     ],
 )

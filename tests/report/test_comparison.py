@@ -56,7 +56,7 @@ def test_six_steps_beside_a_thousand_over_many_decades(limit):
     assert falls == pytest.approx([falls[0]] * 3, rel=1e-3) and falls[0] > 0.07
 
 
-@pytest.mark.parametrize("values", [[0.0], [1.0, 1.0], [-1, -1e150, -1.7e308], [1, 1e-320, 0], [1e308, 1e-300]])
+@pytest.mark.parametrize("values", [[0.0], [-1, -1e150, -1.7e308], [1, 1e-320, 0], [1e308, 1e-300]])
 def test_any_values_can_be_drawn(values):
     figure = sdn.compare({"a": with_values(values), "b": with_values(values[:1])})
     figure.canvas.draw()

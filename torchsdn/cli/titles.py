@@ -38,7 +38,7 @@ def what_matters(settings: Settings, choices: Mapping[str, str], overrides: list
 
     found: dict[str, Any] = {}
     for group in ("model", "n", "eps", "d", "runs", "method", "init", "graph", *settings):
-        if choices.get(group) not in (None, "uniform", "complete", "file"):
+        if choices.get(group) not in (None, "uniform", "complete") and f"{group}.path" not in flat:
             found[group] = choices[group]
         found |= {key: value for key, value in flat.items() if key.partition(".")[0] == group and matters(key, value)}
     found |= {key: value for key, value in typed.items() if key.startswith("tuning.")}

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from torchsdn.cli import folders, titles
 from torchsdn.io.gather import Gathered, gather, rows_of, save_rows
+from torchsdn.io.summary import load_summary
 from torchsdn.io.trajectory import load_lyapunov
 from torchsdn.report.table import table
 from torchsdn.report.tracks import spaced
@@ -92,7 +93,10 @@ def _in_common(jobs: list[Gathered]) -> dict[str, str]:
     for job in jobs:
         settings, hydra, lines = (folders.read_hydra(job.folder, name) for name in ("config", "hydra", "overrides"))
         # A job whose .hydra/ is missing or damaged has no say in the title.
-        with suppress(TypeError, KeyError, AttributeError):
+        with suppress(TypeError, KeyError, AttributeError, ValueError, OSError):
+            # A file brings its own size.
+            summary = load_summary(job.folder / folders.SUMMARY)
+            settings = {**settings, "n": summary["n"], "d": summary["d"]}
             each.append(titles.what_matters(settings, hydra["hydra"]["runtime"]["choices"], lines or []))
     shared = each[0].items() if each else ()
     return {key: value for key, value in shared if all(other.get(key) == value for other in each)}
