@@ -19,10 +19,12 @@ from torchsdn.analysis.phase.result import PhaseDiagram
 from torchsdn.analysis.search.find import SearchResult, find_counterexample
 from torchsdn.comparison import compare
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.parts.duals import Aligned, Conflicting, Fixed
+from torchsdn.parts.averaging import Averaging
+from torchsdn.parts.duals import Aligned, Conflicting, Fixed, Nearest
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Distance, Measurement, Product
 from torchsdn.parts.potentials import Potential, Quadratic
+from torchsdn.parts.spaces import Sphere, Torus
 from torchsdn.parts.stored import Augmented, Continuous
 from torchsdn.parts.transfer import Transfer
 from torchsdn.readers.states import read_states
@@ -37,6 +39,7 @@ __all__ = [
     "Aligned",
     "Asynchronous",
     "Augmented",
+    "Averaging",
     "Certificate",
     "Conflicting",
     "Continuous",
@@ -47,6 +50,7 @@ __all__ = [
     "Lagrangian",
     "Limit",
     "Measurement",
+    "Nearest",
     "Noise",
     "PhaseDiagram",
     "Potential",
@@ -54,7 +58,9 @@ __all__ = [
     "Quadratic",
     "Result",
     "SearchResult",
+    "Sphere",
     "Stubborn",
+    "Torus",
     "Transfer",
     "compare",
     "exact",

@@ -1,7 +1,8 @@
 """A problem's pairs, in blocks of bounded size. No block holds a pair with i = j, or one off the graph."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,8 +10,8 @@ from torch import Tensor
 
 from torchsdn.engines.problem import Problem, total
 from torchsdn.parts.links import Links
-from torchsdn.parts.measurements import squared_norm
 from torchsdn.parts.part import one_value_each
+from torchsdn.parts.spaces import squared_norm
 
 
 def block_numbers(x: Tensor) -> int:
@@ -30,14 +31,29 @@ class Block:
     xj: Tensor
     weight: Tensor | None = None
     edge: Tensor | None = None
+    #: The problem's masses.
+    masses: Tensor | None = None
 
     def pick(self, mu: Tensor | None) -> Tensor | None:
         if mu is None:
             return None
         return mu[self.runs, self.i, self.j] if self.edge is None else mu[self.runs].index_select(1, self.edge)
 
+    def of_agents(self, values: Tensor, agents: Tensor) -> Tensor:
+        """``values``, of shape (runs or 1, n or 1), at ``i`` or ``j``."""
+        values = values if len(values) == 1 else values[self.runs]
+        return values[:, agents] if values.shape[1] > 1 else values.reshape(-1, *[1] * agents.ndim)
+
+    @cached_property
+    def _factor(self) -> Tensor | None:
+        if self.masses is None:
+            return self.weight
+        heard = self.of_agents(self.masses, self.j)
+        return heard if self.weight is None else self.weight * heard
+
     def weighted(self, values: Tensor) -> Tensor:
-        return values if self.weight is None else self.weight * values
+        """Times a, and the speaker's mass."""
+        return values if self._factor is None else self._factor * values
 
     def for_each_agent(self, values: Tensor) -> Tensor:
         if self.edge is None:
@@ -46,7 +62,26 @@ class Block:
         return sums.index_add(1, self.i - self.rows.start, values.double())
 
     def for_each_run(self, values: Tensor) -> Tensor:
-        return total(values.sum(2) if self.edge is None else values)
+        """The sum, in which each listener counts by its mass."""
+        values = values.sum(2, keepdim=True) if self.edge is None else values
+        return total(values if self.masses is None else values * self.of_agents(self.masses, self.i))
+
+    def lowest(self, g: Tensor, k: int) -> Tensor:
+        """1 for each listener's k pairs of lowest g and then lowest j, and 0 for its others."""
+        g = g.detach()
+        if self.edge is None:
+            by_index = self.j.argsort(1).expand_as(g)
+            chosen = by_index.gather(2, g.gather(2, by_index).argsort(dim=2, stable=True)[:, :, :k])
+            return torch.zeros_like(g).scatter_(2, chosen, 1)
+        order = g.argsort(dim=1, stable=True)
+        order = order.gather(1, self.i[order].argsort(dim=1, stable=True))
+        rank = torch.arange(len(self.i), device=g.device) - torch.searchsorted(self.i, self.i)
+        return torch.zeros_like(g).scatter_(1, order, (rank < k).to(g).expand_as(g))
+
+
+def given(problem: Problem, block: Block, g: Tensor, mu: Tensor | None) -> Tensor | None:
+    """What the dual is told of each pair besides g: its stored value, or whether it is among the nearest."""
+    return block.pick(mu) if problem.dual.count is None else block.lowest(g, problem.dual.count)
 
 
 def blocks(problem: Problem, x: Tensor) -> Iterator[Block]:
@@ -72,7 +107,8 @@ def _all_pairs(problem: Problem, x: Tensor) -> Iterator[Block]:
         i, j = agents[own, None], agents[others].unfold(0, n - 1, 1)
         for runs in run_slices(x, len(rows) * (n - 1)):
             xj = circle[runs, :, others].unfold(2, n - 1, 1).permute(0, 2, 3, 1)
-            yield Block(runs, rows, i, j, circle[runs, :, own, None].permute(0, 2, 3, 1).expand_as(xj), xj)
+            xi = circle[runs, :, own, None].permute(0, 2, 3, 1).expand_as(xj)
+            yield Block(runs, rows, i, j, xi, xj, masses=problem.masses)
 
 
 def _linked_pairs(problem: Problem, links: Links, x: Tensor) -> Iterator[Block]:
@@ -86,7 +122,7 @@ def _linked_pairs(problem: Problem, links: Links, x: Tensor) -> Iterator[Block]:
         weight = None if links.weight is None else links.weight[span].to(x)
         for runs in run_slices(x, len(i)) if len(i) else ():
             xi, xj = x[runs].index_select(1, i), x[runs].index_select(1, j)
-            yield Block(runs, rows, i, j, xi, xj, weight, links.edge[span])
+            yield Block(runs, rows, i, j, xi, xj, weight, links.edge[span], problem.masses)
 
 
 def bound(problem: Problem, block: Block) -> Tensor:
@@ -95,15 +131,14 @@ def bound(problem: Problem, block: Block) -> Tensor:
     if bounds is None:
         assert problem.radius and problem.radius.of_pairs is not None
         return problem.radius.of_pairs[block.i, block.j].to(block.xi)
-    bounds = bounds if len(bounds) == 1 else bounds[block.runs]
-    return bounds[:, block.i] if bounds.shape[1] > 1 else bounds.reshape(-1, *[1] * block.i.ndim)
+    return block.of_agents(bounds, block.i)
 
 
 def measure(problem: Problem, block: Block) -> Tensor:
     """g for the block's pairs."""
     if problem.radius:
-        return (squared_norm(block.xi - block.xj) - bound(problem, block).square()) / 2
-    g = problem.measurement(block.xi, block.xj, block.i, block.j)
+        return (squared_norm(problem.space.difference(block.xi, block.xj)) - bound(problem, block).square()) / 2
+    g = problem.measurement(block.xi, problem.space.nearest(block.xi, block.xj), block.i, block.j)
     return one_value_each(g, block.xi.shape[:-1], "the measurement g", "pair").to(block.xi.dtype)
 
 
@@ -123,8 +158,9 @@ def pair_values(problem: Problem, x: Tensor) -> Tensor:
 def network(problem: Problem, x: Tensor, mu: Tensor | None) -> Tensor:
     """a·λ as a sparse tensor of shape (runs, n, n)."""
     indices, values = [x.new_empty((3, 0), dtype=torch.int64)], [x.new_empty(0)]
-    for block in blocks(problem, x):
-        weight = block.weighted(problem.dual.weight(link_test(problem, block), block.pick(mu)))
+    for block in blocks(replace(problem, mass=None), x):
+        g = link_test(problem, block)
+        weight = block.weighted(problem.dual.weight(g, given(problem, block, g, mu)))
         run, *place = weight.nonzero().unbind(1)
         i, j = (ends.expand(weight.shape[1:])[tuple(place)] for ends in (block.i, block.j))
         indices.append(torch.stack([run + block.runs.start, i, j]))
@@ -138,5 +174,5 @@ def network(problem: Problem, x: Tensor, mu: Tensor | None) -> Tensor:
 def link_test(problem: Problem, block: Block) -> Tensor:
     """What the dual's weight is taken of: g, or 2g where only its sign counts, since halving can round to zero."""
     if problem.radius and problem.dual.sharp:
-        return squared_norm(block.xi - block.xj) - bound(problem, block).square()
+        return squared_norm(problem.space.difference(block.xi, block.xj)) - bound(problem, block).square()
     return measure(problem, block)

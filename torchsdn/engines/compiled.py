@@ -39,7 +39,8 @@ class Compiled(Dense):
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         kind = _kind(problem.measurement), type(problem.dual), x.device.type
         # Distance has loops of its own, which keep to its exact test.
-        if problem.radius or kind in _failed or (x.is_cpu and None in _failed):
+        own_pull = problem.radius or problem.measurement.straight_pull(x.shape[2])
+        if own_pull or kind in _failed or (x.is_cpu and None in _failed):
             return super().sums(problem, x, mu, curvature)
         try:
             # Each new value of a Python number in g is another compilation, and a sweep has more than torch's 8.
@@ -83,14 +84,17 @@ def _any_size(tensor: Tensor, *axes: int) -> Tensor:
 
 
 def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: Any) -> Sums:
-    if problem.links is None and mu is None and problem.dual.built_in and x.shape[2] <= _MOST_COORDINATES:
+    plain = problem.links is problem.mass is problem.dual.count is mu is None and not problem.space.wraps
+    if plain and problem.dual.built_in and x.shape[2] <= _MOST_COORDINATES:
         return _fused_sums(problem, x, curvature, _compile(_tile_sums, key))
     # Here the time goes to moving data, or to quadrature, so only g and its derivatives are compiled.
     compiled = _compile(_derivatives, key)
 
     def derivatives(problem: Problem, block: Block, curvature: bool) -> tuple[Any, ...]:
         shape = block.xi.shape
-        states = [_any_size(state.flatten(1, -2), 0, 1) for state in (block.xi, block.xj)]
+        states = [
+            _any_size(state.flatten(1, -2), 0, 1) for state in (block.xi, problem.space.nearest(block.xi, block.xj))
+        ]
         agents = [_any_size(ends.expand(shape[1:-1]).flatten(), 0) for ends in (block.i, block.j)]
         g, slope, bend = compiled(problem.measurement, *states, *agents, curvature)
         return g.reshape(shape[:-1]), slope.reshape(shape), None if bend is None else bend.reshape(shape)
@@ -144,7 +148,7 @@ def _tile_sums(
     strength = torch.where(i == j, 0, present)
     block = Block(slice(None), range(0), i, j, xi, xj, strength)
     pairs = weigh(dual, block, None, torch.where(strength == 0, 0, g), slope, bend)
-    energy, _, size = pair_terms(dual, block, pairs, None)
+    energy, _, size = pair_terms(dual, block, pairs)
     columns = [
         energy,
         size,

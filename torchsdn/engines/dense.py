@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import Block, blocks, bound, measure
+from torchsdn.engines.blocks import Block, blocks, bound, given, measure
 from torchsdn.engines.problem import Engine, Problem, Sums, kernels, two_sum, uses_kernels
 from torchsdn.parts.duals import Dual
-from torchsdn.parts.measurements import squared_norm, tie_margin
+from torchsdn.parts.measurements import tie_margin
+from torchsdn.parts.spaces import squared_norm
 from torchsdn.parts.stored import Stored
 
 
@@ -18,7 +19,8 @@ class Dense(Engine):
     name = "dense"
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        if uses_kernels(x) and problem.dual.kernel is not None and problem.bounds is not None:
+        plain = problem.mass is None and not problem.space.wraps
+        if plain and uses_kernels(x) and problem.dual.kernel is not None and problem.bounds is not None:
             if problem.links is None:
                 return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=False)
             return kernels("torchsdn.engines.kernels.links").sums(problem, x)
@@ -33,6 +35,7 @@ class _Pairs(NamedTuple):
     bend: Tensor | None  # a·λ·diag ∇²g, or None where that equals the weight
     size: Tensor  # of the terms that make up g
     near_tie: Tensor | None
+    mu: Tensor | None  # what the dual was given
 
 
 def block_sums(
@@ -43,36 +46,45 @@ def block_sums(
     degree, force = x.new_zeros((runs, len(rows))), x.new_zeros((runs, len(rows), x.shape[2]))
     bend = torch.zeros_like(force) if curvature and problem.radius is None else None
     totals = x.new_zeros((runs, 4), dtype=torch.float64)
-    lost = torch.zeros_like(totals)
+    lost, straight = torch.zeros_like(totals), problem.measurement.straight_pull(x.shape[2])
     for block in blocks(problem, x):
-        stored = block.pick(mu)
         if problem.radius:
-            pairs = _distance(problem, block, stored)
+            pairs = _distance(problem, block, mu)
         else:
-            pairs = weigh(problem.dual, block, stored, *(derivatives or _autograd)(problem, block, curvature))
+            g, slope, second = (_straight if straight else derivatives or _autograd)(problem, block, curvature)
+            pairs = weigh(problem.dual, block, given(problem, block, g, mu), g, slope, second)
         own = block.runs, slice(block.rows.start - rows.start, block.rows.stop - rows.start)
         degree[own] = block.for_each_agent(pairs.weight)
         force[own] = block.for_each_agent(pairs.pull)
         if bend is not None and pairs.bend is not None:
             bend[own] = block.for_each_agent(pairs.bend)
         # There may be thousands of blocks, so what each addition loses is kept.
-        totals[block.runs], rest = two_sum(totals[block.runs], _totals(problem, block, pairs, stored))
+        totals[block.runs], rest = two_sum(totals[block.runs], _totals(problem, block, pairs))
         lost[block.runs] += rest.detach().nan_to_num(0.0)
     return Sums(degree, force, degree.unsqueeze(2) if problem.radius else bend, totals + lost)
 
 
 def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
-    difference, eps = block.xi - block.xj, bound(problem, block)
+    difference, eps = problem.space.difference(block.xi, block.xj), bound(problem, block)
     squared, reach = squared_norm(difference), eps * eps
     excess = squared - reach
     g, near_tie = excess / 2, None
     if problem.dual.sharp:
         own = block.xi if block.edge is not None else block.xi[:, :, :1]
-        near_tie = excess.abs() < tie_margin(eps.abs(), own.abs().sum(-1), torch.finfo(g.dtype).eps)
+        near_tie = excess.abs() < tie_margin(
+            eps.abs(), problem.space.scale(own).abs().sum(-1), torch.finfo(g.dtype).eps
+        )
+    mu = given(problem, block, g, mu)
     # Halving can round to zero, so a sharp dual tests the excess itself.
     weight = block.weighted(problem.dual.weight(excess if problem.dual.sharp else g, mu))
     size = torch.add(reach, g.detach()).clamp_(max=torch.finfo(g.dtype).max)
-    return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie)
+    return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie, mu)
+
+
+def _straight(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
+    along = block.xi.new_tensor(problem.measurement.straight_pull(block.xi.shape[-1]))
+    slope = along * problem.space.difference(block.xi, block.xj)
+    return measure(problem, block), slope, along.expand_as(slope) if curvature else None
 
 
 def _autograd(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -93,12 +105,12 @@ def weigh(dual: Dual, block: Block, mu: Tensor | None, g: Tensor, slope: Tensor,
     unlinked = factor == 0
     pull = factor * slope.masked_fill(unlinked, 0)
     bend = None if bend is None else factor * bend.masked_fill(unlinked, 0)
-    return _Pairs(g, weight, pull, bend, g.abs().clamp(max=torch.finfo(g.dtype).max), None)
+    return _Pairs(g, weight, pull, bend, g.abs().clamp(max=torch.finfo(g.dtype).max), None, mu)
 
 
-def pair_terms(dual: Dual, block: Block, pairs: _Pairs, mu: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def pair_terms(dual: Dual, block: Block, pairs: _Pairs) -> tuple[Tensor, Tensor, Tensor]:
     """Each pair's term of the energy, of the Lyapunov value, and of the magnitude."""
-    psi, error = dual.energy_and_error(pairs.g, mu)
+    psi, error = dual.energy_and_error(pairs.g, pairs.mu)
     terms = lyapunov = block.weighted(psi)
     sizes = pairs.weight.abs() * pairs.size
     if not dual.sharp:
@@ -112,8 +124,8 @@ def pair_terms(dual: Dual, block: Block, pairs: _Pairs, mu: Tensor | None) -> tu
     return terms, lyapunov, sizes
 
 
-def _totals(problem: Problem, block: Block, pairs: _Pairs, mu: Tensor | None) -> Tensor:
-    terms, penalties, sizes = pair_terms(problem.dual, block, pairs, mu)
+def _totals(problem: Problem, block: Block, pairs: _Pairs) -> Tensor:
+    terms, penalties, sizes = pair_terms(problem.dual, block, pairs)
     energy = block.for_each_run(terms)
     lyapunov = energy if penalties is terms else block.for_each_run(penalties)
     ties = torch.zeros_like(energy) if pairs.near_tie is None else pairs.near_tie.flatten(1).any(1).double()

@@ -28,7 +28,8 @@ def sample(problem: Problem, x: Tensor, most: int) -> Block:
         picks = picks * count // max(1, len(picks))
         i, j, edge = links.i[picks].long(), links.j[picks].long(), links.edge[picks]
         weight = None if links.weight is None else links.weight[picks].to(x)
-    return Block(slice(0, len(x)), problem.rows, i, j, x.index_select(1, i), x.index_select(1, j), weight, edge)
+    xi, xj = x.index_select(1, i), x.index_select(1, j)
+    return Block(slice(0, len(x)), problem.rows, i, j, xi, xj, weight, edge, problem.masses)
 
 
 def _sizes(problem: Problem, block: Block) -> Tensor:
@@ -45,7 +46,7 @@ def hidden_magnitude(problem: Problem, x: Tensor, degree: Tensor) -> Tensor:
     weight = block.weighted(problem.dual.weight(g, torch.ones_like(g))).abs()
     linked = total(weight)
     typical = torch.where(linked > 0, total(weight * sizes) / linked, sizes.amin(1))
-    return typical * total(degree.abs()) / 2
+    return typical * total(problem.by_mass(degree.abs())) / 2
 
 
 def asymmetry(problem: Problem, x: Tensor) -> str | None:
@@ -91,7 +92,8 @@ def _check_function(problem: Problem, block: Block) -> None:
             f"the measurement g must return one value for each pair, but returned shape {tuple(g.shape)} for states of "
             f"shape {tuple(block.xi.shape)}; sum over the coordinates with .sum(-1)"
         )
-    warn_if_flat(g, "the measurement g")
+    if problem.measurement.straight_pull(block.xi.shape[-1]) is None:
+        warn_if_flat(g, "the measurement g")
 
 
 def warn_if_flat(values: Tensor, function: str) -> None:

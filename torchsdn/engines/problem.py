@@ -16,6 +16,7 @@ from torch import Tensor
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.links import Links
 from torchsdn.parts.measurements import Measurement, Radius
+from torchsdn.parts.spaces import FLAT, Space
 
 # The columns of Sums.totals. Each is a sum over the listening agents, so shares of the agents add up.
 ENERGY = 0  # ½ Σ a·ψ
@@ -44,6 +45,8 @@ class Problem:
     runs: Tensor | None  # which of an ensemble's runs the engine is given, in order; None for all
     rows: range  # the agents whose sums are wanted
     shared: bool = False  # whether every rank of a group asks for these same sums
+    mass: Tensor | None = None  # of all the runs, in shape (runs or 1, n)
+    space: Space = FLAT
     leaves: list[Tensor] | None = None  # the tensors needing a gradient that g was seen to use
 
     @cached_property
@@ -59,6 +62,19 @@ class Problem:
         with torch.enable_grad():
             eps = torch.atleast_2d(eps.to(self.like)).contiguous()
             return eps if self.runs is None or len(eps) == 1 else eps.index_select(0, self.runs)
+
+    @cached_property
+    def masses(self) -> Tensor | None:
+        """Of the problem's runs, in the state's dtype."""
+        if self.mass is None:
+            return None
+        return pick(self.mass.to(self.like), None if len(self.mass) == 1 else self.runs).contiguous()
+
+    def by_mass(self, values: Tensor) -> Tensor:
+        """Values of shape (runs, n) or (runs, n, d), each times its agent's mass."""
+        if self.masses is None:
+            return values
+        return values * (self.masses if values.ndim == 2 else self.masses.unsqueeze(2))
 
     def note_graph(self, g: Tensor, state: Tensor) -> None:
         if self.leaves is None:

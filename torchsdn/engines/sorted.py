@@ -24,6 +24,8 @@ class Sorted(Engine):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
+        if problem.mass is not None or problem.space.wraps:
+            return "no masses and no torus"
         if problem.bounds is None or not problem.dual.sharp or problem.links is not None:
             return "Distance(eps), the dual Aligned or Conflicting, and no graph"
         d = problem.like.shape[2]

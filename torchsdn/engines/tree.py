@@ -12,7 +12,8 @@ from torch import Tensor
 
 from torchsdn.engines.blocks import block_numbers
 from torchsdn.engines.problem import Engine, Problem, Sums, kernels, total, two_sum, uses_kernels
-from torchsdn.parts.measurements import squared_norm, tie_margin
+from torchsdn.parts.measurements import tie_margin
+from torchsdn.parts.spaces import squared_norm
 
 _LEAF = 32
 
@@ -22,6 +23,8 @@ class Tree(Engine):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
+        if problem.mass is not None or problem.space.wraps:
+            return "no masses and no torus"
         if problem.bounds is None or not problem.dual.sharp or problem.links is not None:
             return "Distance(eps), the dual Aligned or Conflicting, and no graph"
         return None

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import blocks, measure
+from torchsdn.engines.blocks import blocks, given, measure
 from torchsdn.engines.dense import block_sums
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import ENERGY, Problem, Sums, leaves_of
@@ -57,7 +57,7 @@ class _PairEnergy(torch.autograd.Function):
             slopes = _slopes(sums.totals[:, ENERGY].sum(), ctx.learnable, keep_graph=True)
         else:
             slopes = _slopes_by_block(ctx.problem, y.detach(), ctx.mu, sums, ctx.learnable)
-        return None, None, None, *(outer.to(slope) * slope for slope in (sums.force, *slopes))
+        return None, None, None, *(outer.to(slope) * slope for slope in (ctx.problem.by_mass(sums.force), *slopes))
 
 
 def _slopes(energy: Tensor, learnable: tuple[Tensor, ...], keep_graph: bool) -> list[Tensor]:
@@ -80,13 +80,17 @@ def _slopes_by_block(
             _is_built_in(problem)
             and problem.bounds is not None
             and len(held) == 1
-            and held[0] is problem.measurement.eps
+            and problem.radius is not None
+            and held[0] is problem.radius.of_agents
         ):
             # dψ/dg = λ under every dual, so the degree holds all that a bound's gradient needs.
-            return _slopes(-(sums.degree * problem.bounds.square()).sum() / 4, learnable, keep_graph=False)
+            return _slopes(
+                -(problem.by_mass(sums.degree) * problem.bounds.square()).sum() / 4, learnable, keep_graph=False
+            )
         slopes = [torch.zeros_like(tensor) for tensor in learnable]
         for block in blocks(problem, y):
-            energy = block.weighted(problem.dual.energy(measure(problem, block), block.pick(mu))).sum() / 2
+            g = measure(problem, block)
+            energy = block.for_each_run(block.weighted(problem.dual.energy(g, given(problem, block, g, mu)))).sum() / 2
             for slope, share in zip(slopes, _slopes(energy, learnable, keep_graph=False), strict=True):
                 slope += share
     return slopes

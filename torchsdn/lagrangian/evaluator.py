@@ -17,6 +17,7 @@ from torchsdn.parts.measurements import Measurement
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.potentials import Potential
 from torchsdn.parts.rounding import traced_size
+from torchsdn.parts.spaces import Space
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
 
@@ -32,6 +33,8 @@ class Evaluator:
     graph: Graph | None
     change: Change | None
     engines: Engines
+    mass: Tensor | None  # (runs or 1, n)
+    space: Space
 
     def problem(self, runs: Tensor | None = None, state: Tensor | None = None) -> Problem:
         """For some runs of the model's state, or of another tensor, which may differ between ranks."""
@@ -39,14 +42,17 @@ class Evaluator:
         n = like.shape[1]
         self.measurement.check_state(like)
         links = None if self.graph is None else self.graph.links_for(n, like.device)
-        return Problem(self.measurement, self.dual, links, like, runs, range(n), state is None or state is self.state)
+        if self.mass is not None and (self.mass.shape[1] != n or len(self.mass) not in (1, len(like))):
+            raise ValueError(f"mass has shape {tuple(self.mass.shape)}, so z must hold the same agents as x")
+        shared = state is None or state is self.state
+        return Problem(self.measurement, self.dual, links, like, runs, range(n), shared, self.mass, self.space)
 
     def transformed(self, x: Tensor) -> Tensor:
         return x if self.change is None else self.change(x).contiguous()
 
     def state_at(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
         """The state after a step from ``old_y`` to ``y``, in the user's units."""
-        return y if self.change is None else self.change.back(y, old_y, old_x)
+        return self.space.project(y, old_y) if self.change is None else self.change.back(y, old_y, old_x)
 
     def stored(self, problem: Problem) -> Tensor | None:
         """A copy of the stored dual, for the problem's runs."""
@@ -94,7 +100,7 @@ class Evaluator:
     def whole(self, pairs: Pairs, curvature: bool = False, *, rounding: bool = True, potential: bool = True) -> Point:
         """``rounding=False`` skips the look inside the user's functions that sizes their error."""
         problem, x, mu, (degree, force, bend, totals) = pairs
-        y = scale = self.transformed(x)
+        scale = self.space.scale(y := self.transformed(x))
         if self.change is not None:
             scale = y.abs() + (x * self.change.slope(x)).abs()
         if rounding and problem.radius is None:
@@ -110,7 +116,8 @@ class Evaluator:
             sizes = values.abs()
             if rounding and not self.potential.built_in:
                 sizes = self.potential_values(problem, y, ndim, sizes=True)
-            force, totals = (force + slope).contiguous(), _add(totals, total(values), total(sizes))
+            force = (force + slope).contiguous()
+            totals = _add(totals, total(problem.by_mass(values)), total(problem.by_mass(sizes)))
         return Point(problem, x, y, scale, mu, degree, force, bend if curvature else None, totals)
 
     @torch.no_grad()

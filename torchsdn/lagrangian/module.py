@@ -1,6 +1,7 @@
 """The model: parts, an engine and autograd, as one ``nn.Module``."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,6 +22,7 @@ from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Measurement, as_measurement
 from torchsdn.parts.potentials import Potential, as_potential
+from torchsdn.parts.spaces import FLAT, Space
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import row_labels
@@ -45,11 +47,14 @@ class Lagrangian(nn.Module):
         engine: How the sums are computed. ``"auto"`` picks the fastest way that applies.
         group: A torch.distributed process group to share the sums between. Every rank must build the same model and
             make the same calls. ``model(z)`` is not shared.
+        mass: Positive, of shape (n,) or (runs, n). An agent of mass w counts w times, for itself too.
+        space: ``Torus`` or ``Sphere``. ``None`` is flat space.
     """
 
     measurement: Measurement
     potential: Potential | None
     dual: Dual
+    mass: Tensor | None
     # Whether the last step asked for the curvature, as the next one then will.
     _curved = False
     _x0_labels: list[object] | None = None
@@ -66,6 +71,8 @@ class Lagrangian(nn.Module):
         transform: Any = None,
         engine: str = "auto",
         group: Any = None,
+        mass: Any = None,
+        space: Any = None,
     ) -> None:
         super().__init__()
         ranks = None if group is None else Ranks(group)
@@ -82,10 +89,16 @@ class Lagrangian(nn.Module):
         self._graph = validation.graph(graph)
         self._x0_labels = row_labels(x0)
         validation.same_order(self._graph, {"x0": self._x0_labels})
+        self._space = validation.space(space, state, self._change)
         self.x = state
         try:
+            self.register_buffer("mass", None)
+            self.mass = mass
             self.measurement, self.potential, self.dual = measurement, potential, dual
-            validation.check_model(self.evaluator(), [*self.parameters(), *self.buffers()])
+            start = validation.in_space(self._space, state.detach())
+            validation.check_model(replace(self.evaluator(), state=start), [*self.parameters(), *self.buffers()])
+            if self._space.confines:
+                state.detach().copy_(start)
         except Exception:
             # A refused model must not keep an adopted parameter.
             self._parameters["x"] = None
@@ -97,6 +110,9 @@ class Lagrangian(nn.Module):
             validation.same_order(self._graph, value.row_labels)
             if isinstance(value, Stored):
                 value = self._with_mu(value)
+        elif name == "mass":
+            validation.same_order(self._graph, {"mass": row_labels(value)})
+            value = validation.mass(value, self.x)
         super().__setattr__(name, value)
 
     def _with_mu(self, dual: Stored) -> Stored:
@@ -139,12 +155,17 @@ class Lagrangian(nn.Module):
         self._seen = None
 
     @property
+    def space(self) -> Space | None:
+        return self._space if self._space.confines else None
+
+    @property
     def graphs_assigned(self) -> int:
         return self._graphs_assigned
 
     def evaluator(self) -> Evaluator:
         """For the library's optimizers, loop and analyses."""
-        return Evaluator(self.x, self.measurement, self.potential, self.dual, self._graph, self._change, self._engines)
+        parts, mass = (self.measurement, self.potential, self.dual, self._graph, self._change), self.mass
+        return Evaluator(self.x, *parts, self._engines, None if mass is None else torch.atleast_2d(mass), self._space)
 
     @outside_inference_mode
     def forward(self, z: Tensor | None = None) -> Tensor:
@@ -158,7 +179,8 @@ class Lagrangian(nn.Module):
         y = evaluator.transformed(pick(as_runs(state), runs).contiguous())
         value = pair_energy(pairs.problem, y, pairs.mu, pairs.sums)
         if self.potential is not None:
-            value = value + evaluator.potential_values(pairs.problem, y, state.ndim).sum(dtype=torch.float64)
+            own = evaluator.potential_values(pairs.problem, y, state.ndim)
+            value = value + pairs.problem.by_mass(own).sum(dtype=torch.float64)
         return value.to(state.dtype)
 
     def pairs_behind_gradient(self, curvature: bool) -> Pairs:
@@ -186,8 +208,9 @@ class Lagrangian(nn.Module):
         return network if self.x.ndim == 3 else network[0].coalesce()
 
     def extra_repr(self) -> str:
+        space = "" if self.space is None else f", space={self.space}"
         graph = "" if self._graph is None else f", graph={self._graph}"
-        return f"x of shape {tuple(self.x.shape)}, engine={self.engine!r}{graph}"
+        return f"x of shape {tuple(self.x.shape)}, engine={self.engine!r}{graph}{space}"
 
     def _for_user(self, for_each_run: Tensor) -> Tensor:
         return for_each_run if self.x.ndim == 3 else for_each_run[0]
@@ -208,7 +231,9 @@ class Lagrangian(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release's pickles hold the engine's name alone.
-        super().__setstate__({"_engines": Engines(state.get("_requested", "auto"), state.get("_ranks")), **state})
+        engines = Engines(state.get("_requested", "auto"), state.get("_ranks"))
+        super().__setstate__({"_engines": engines, "_space": FLAT, **state})
+        self._buffers.setdefault("mass", None)
         owners.register(self)
 
 

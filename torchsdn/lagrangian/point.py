@@ -49,7 +49,7 @@ class Point:
 
     def rounding(self) -> Tensor:
         """For each run, how far rounding the state or the sums can move the Lagrangian."""
-        size = self.magnitude + total((self.force * self.scale).abs())
+        size = self.magnitude + total(self.problem.by_mass((self.force * self.scale).abs()))
         return ROUNDING_ULPS * torch.finfo(self.x.dtype).eps * size
 
     def select(self, positions: Tensor, problem: Problem) -> "Point":

@@ -8,10 +8,13 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines import probe
+from torchsdn.engines.problem import as_runs
 from torchsdn.engines.split import Split
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.parts.graph import Graph
+from torchsdn.parts.spaces import Space, as_space
 from torchsdn.parts.stored import Stored
+from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import check_order
 
 
@@ -22,6 +25,8 @@ def check_model(model: Evaluator, tensors: list[Tensor]) -> None:
         model.change.check("x0", model.state)
     model.measurement.check_precision(model.state.dtype)
     problem = model.problem()
+    if (k := model.dual.count) is not None and k >= (n := problem.like.shape[1]):
+        raise ValueError(f"Nearest has k = {k}, but each of {n} agents has only {n - 1} others")
     engine, y = model.engines.serving(problem, True), model.transformed(problem.like)
     probe.check_parts(problem, y)
     if model.potential is not None:
@@ -50,6 +55,37 @@ def state(name: str, state: Any) -> Tensor:
             f"{name} has shape {tuple(state.shape)}, but must be (n,), (n, d) or (runs, n, d), and not empty"
         )
     return state
+
+
+def mass(mass: Any, state: Tensor) -> Tensor | None:
+    if mass is None:
+        return None
+    masses, (runs, n, _) = _checks.floats("mass", mass), as_runs(state).shape
+    if masses.shape not in ((n,), (runs, n)):
+        for_runs = f" or ({runs}, {n})" if runs > 1 else ""
+        raise ValueError(f"mass has shape {tuple(masses.shape)}, but {n} agents need shape ({n},){for_runs}")
+    if masses.requires_grad:
+        raise ValueError("mass needs a gradient, but masses are fixed; pass mass.detach()")
+    masses = masses.to(state.device, state.dtype)
+    _checks.refuse("mass", masses, (masses <= 0) | masses.isinf(), f"positive and finite in {state.dtype}")
+    return masses
+
+
+def space(space: Any, state: Tensor, change: Change | None) -> Space:
+    space = as_space(space)
+    if space.confines and change is not None:
+        raise ValueError(f"a transform cannot be combined with {space}; give the transformed states as x0")
+    space.check("x0", as_runs(state.detach()))
+    return space
+
+
+def in_space(space: Space, state: Tensor) -> Tensor:
+    if not space.confines:
+        return state
+    x = as_runs(state)
+    # Dividing by a power of two changes no direction, and keeps the squares in range.
+    x = x if space.wraps else x / x.abs().amax(2, keepdim=True).log2().floor().exp2()
+    return space.project(x).view(state.shape)
 
 
 def graph(graph: Any) -> Graph | None:

@@ -26,7 +26,7 @@ class BCD(Rule):
         lr: The share of the full step.
         m: A bound on the measurement's second derivatives. ``None`` takes the measurement's own.
         self_weight: A number, or one for each agent; infinity holds an agent still. ``None`` takes the diagonal of a
-            graph made from a matrix, and otherwise 1.
+            graph made from a matrix, or else 1, times the agent's mass.
     """
 
     def __init__(self, params: Any, lr: float | Tensor = 1.0, m: float | None = None, self_weight: Any = None) -> None:
@@ -41,10 +41,10 @@ class BCD(Rule):
 
     def _check_model(self, group: Group, model: Evaluator) -> None:
         _m(group, model)
-        _self_weights(group, model, model.problem().like)
+        _shaped(group["self_weight"], model.problem().like)
 
     def move(self, sums: Sums, group: Group) -> Tensor:
-        weight = (sums.degree + _self_weights(group, sums.model, sums.x)).unsqueeze(2)
+        weight = (sums.degree + _self_weights(group, sums)).unsqueeze(2)
         still = (weight == 0) | weight.isinf()
         rate = float(group["lr"]) / _m(group, sums.model)
         return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
@@ -56,25 +56,51 @@ class BCD(Rule):
 
     def promise(self, sums: Sums, step: Tensor, group: Group) -> Tensor:
         assert sums.model is not None
-        (slope, constant), squared = _bracket(group, sums.model, step), step.double().square().sum(2)
+        slope, constant = self._bracket(sums, group)
+        squared = step.double().square().sum(2)
         brackets = torch.where(squared > 0, slope * sums.degree + constant, 0)
-        return total(squared * brackets.masked_fill(brackets < 0, torch.nan))
+        terms = squared * brackets.masked_fill(brackets < 0, torch.nan)
+        return total(terms if sums.mass is None else terms * sums.mass)
 
     def advance(self, view: View) -> Move:
         slot = view.slots[0]
-        if not self.built_in or len(view.slots) > 1 or slot.model is None or slot.point is None:
+        if not self.built_in or len(view.slots) > 1 or slot.model is None:
             return super().advance(view)
         # The run's own pass over the state adds up the promise, so it is handed over as a bracket.
-        group, model, y = slot.group, slot.model, slot.y
-        if uses_kernels(y):
-            own, rate = _self_weights(group, model, y), float(group["lr"]) / _m(group, model)
-            y = kernels("torchsdn.optim.bcd_kernel").stepped(y, slot.force, slot.point.degree, own, rate)
-            return Move([slot.state_at(y)], bracket=_bracket(group, model, y))
-        return Move(super().advance(view).states, bracket=_bracket(group, model, y))
+        sums, group = self._sums_of(slot), slot.group
+        if not uses_kernels(slot.y):
+            return Move(super().advance(view).states, bracket=self._bracket(sums, group))
+        own, rate = _self_weights(group, sums), float(group["lr"]) / _m(group, sums.model)
+        y = kernels("torchsdn.optim.bcd_kernel").stepped(sums.x, sums.force, sums.degree, own, rate)
+        return Move([slot.state_at(y)], bracket=self._bracket(sums, group))
+
+    def _bracket(self, sums: Sums, group: Group) -> tuple[float, Tensor]:
+        """The promise is Σ w_i·‖Δ_i‖²·(r_i·m·(degree_i + s_i)/lr − M·degree_i − c_i/2). An unknown bound is m."""
+        assert sums.model is not None
+        measurement, potential, space = sums.model.measurement, sums.model.potential, sums.model.space
+        lr, m, own = float(group["lr"]), _m(group, sums.model), _self_weights(group, sums)
+        stiffness = m / lr if lr else 0.0
+        constant = own if stiffness == 1 else stiffness * own
+        if space.confines and (stretch := space.stretch(sums.x + self.move(sums, group))) is not None:
+            constant = stretch * constant + (stretch - 1) * stiffness * sums.degree
+        if potential is not None:
+            bound = torch.as_tensor(m if potential.m is None else potential.m, dtype=torch.float64, device=own.device)
+            if bound.numel() not in (1, sums.x.shape[1]):
+                raise ValueError(
+                    f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
+                )
+            constant = constant - bound.detach().reshape(-1) / 2
+        return stiffness - (m if measurement.m is None else float(measurement.m)), constant
 
     def _obstacle(self, setting: Setting) -> str | None:
-        dual = setting.model.dual
-        return None if dual.concave else f"BCD's fixed step need not descend under {type(dual).__name__}"
+        model, space = setting.model, type(setting.model.space).__name__
+        if not model.dual.concave:
+            return f"BCD's fixed step need not descend under {type(model.dual).__name__}"
+        if model.space.wraps and model.potential is not None:
+            return f"a potential jumps at the seam of a {space}"
+        if model.space.confines and (model.measurement.ball_radius() is None or float(setting.group["lr"]) > 1):
+            return f"on a {space}, BCD's theorem needs the measurement Distance and lr of at most 1"
+        return None
 
     def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
         return Majorization(obstacles)
@@ -102,35 +128,24 @@ def _m(group: Group, model: Evaluator | None) -> float:
     return float(m)
 
 
-def _self_weights(group: Group, model: Evaluator | None, like: Tensor) -> Tensor:
-    """In float64, of shape (1,) or (n,)."""
-    weights = group["self_weight"]
-    if weights is None and model is not None and model.graph is not None:
-        weights = model.graph.self_weight
+def _self_weights(group: Group, sums: Sums) -> Tensor:
+    """In float64, of shape (runs or 1, n or 1)."""
+    weights, graph = group["self_weight"], None if sums.model is None else sums.model.graph
+    if weights is not None:
+        return _shaped(weights, sums.x)
+    own = _shaped(None if graph is None else graph.self_weight, sums.x)
+    return own if sums.mass is None else own * sums.mass
+
+
+def _shaped(weights: Tensor | float | None, like: Tensor) -> Tensor:
     if not isinstance(weights, Tensor):
         return _same_for_all(1.0 if weights is None else weights, like.device)
     n = like.shape[1]
     if weights.shape not in ((), (1,), (n,)):
         raise ValueError(f"self_weight has shape {tuple(weights.shape)}, but {n} agents need a number or shape ({n},)")
-    return weights.to(like.device, torch.float64).reshape(-1).contiguous()
+    return weights.to(like.device, torch.float64).reshape(1, -1).contiguous()
 
 
 @lru_cache(maxsize=16)
 def _same_for_all(weight: float, device: torch.device) -> Tensor:
-    return torch.full((1,), weight, dtype=torch.float64, device=device)
-
-
-def _bracket(group: Group, model: Evaluator, like: Tensor) -> tuple[float, Tensor]:
-    """The promise is Σ ‖Δ_i‖²·(m·(degree_i + s_i)/lr − M·degree_i − c_i/2); a bound that is not known is taken as m."""
-    measurement, potential = model.measurement, model.potential
-    lr, m, own = float(group["lr"]), _m(group, model), _self_weights(group, model, like)
-    stiffness = m / lr if lr else 0.0
-    constant = own if stiffness == 1 else stiffness * own
-    if potential is not None:
-        bound = torch.as_tensor(m if potential.m is None else potential.m, dtype=torch.float64, device=own.device)
-        if bound.numel() not in (1, like.shape[1]):
-            raise ValueError(
-                f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
-            )
-        constant = constant - bound.detach().reshape(-1) / 2
-    return stiffness - (m if measurement.m is None else float(measurement.m)), constant
+    return torch.full((1, 1), weight, dtype=torch.float64, device=device)

@@ -32,14 +32,14 @@ def _stepped(
         run, first = np.int64(task) // chunks, np.int64(task) % chunks * _CHUNK
         last = min(n, first + _CHUNK)
         old, pull, new = y[run, first:last].ravel(), force[run, first:last].ravel(), out[run, first:last].ravel()
-        links = degree[run, first:last]
-        if d == 1 and len(own) == 1:
+        links, weights = degree[run, first:last], own[run % len(own)]
+        if d == 1 and len(weights) == 1:
             # The common case has a loop of its own, so that it is vectorised.
-            shared = own[0]
+            shared = weights[0]
             for k in range(len(old)):
                 new[k] = _one(old[k], pull[k], links[k] + shared, rate)
         else:
             for i in range(last - first):
-                weight = links[i] + own[first + i if len(own) > 1 else 0]
+                weight = links[i] + weights[first + i if len(weights) > 1 else 0]
                 for k in range(i * d, i * d + d):
                     new[k] = _one(old[k], pull[k], weight, rate)

@@ -33,7 +33,8 @@ class Method(torch.optim.Optimizer):
 
     def theorem(self, setting: Setting) -> Theorem:
         """What is promised for each step in this setting."""
-        if (obstacle := self._obstacle(setting)) is not None:
+        model = setting.model
+        if obstacle := model.measurement.theorem_obstacle or model.dual.theorem_obstacle or self._obstacle(setting):
             return no_theorem(setting, obstacle)
         obstacles = asymmetries(setting.model)
         return Theorem(obstacles) if all(obstacles) else self._theorem(setting, obstacles)

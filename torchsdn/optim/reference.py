@@ -37,6 +37,8 @@ def _shaped(name: str, value: Any, like: Tensor) -> Tensor:
 
 def reference_obstacle(name: str, setting: Setting) -> str | None:
     model = setting.model
+    if model.space.confines:
+        return f"{name}'s theorem needs a convex model, and none is on a {type(model.space).__name__}"
     if not model.measurement.convex or not (model.potential is None or model.potential.convex):
         return f"{name}'s theorem needs a measurement and a potential that declare convex = True"
     if not setting.everyone_moves:

@@ -28,6 +28,7 @@ class Sums:
     curvature: Tensor | None
     parameter: Tensor
     model: Evaluator | None
+    mass: Tensor | None  # (runs or 1, n)
 
 
 class Rule(Method):
@@ -94,7 +95,8 @@ class Rule(Method):
         elif self.uses_curvature and slot.point is not None and slot.point.curvature is not None:
             bend = slot.point.curvature.expand_as(y)
         degree = y.new_zeros(y.shape[:2]) if slot.point is None else slot.point.degree
-        return Sums(y, slot.force, degree, bend, slot.parameter, slot.model)
+        mass = None if slot.point is None else slot.point.problem.masses
+        return Sums(y, slot.force, degree, bend, slot.parameter, slot.model, mass)
 
     def _promised(self, sums: Sums, group: Group, runs: Tensor | None, step: Tensor) -> Tensor | None:
         whole = step if runs is None else torch.zeros_like(sums.x).index_copy(0, runs, step)
@@ -139,7 +141,8 @@ class Conjecture(Theorem):
         self.name, self.lapse = f"the rule {rule}", f"{rule} promised nothing for some step."
 
     def check(self, step: Step) -> Check:
-        promised = step.move.promise(step.new.y - step.old.y) if step.move.promise else None
+        taken = step.new.problem.space.difference(step.new.y, step.old.y)
+        promised = step.move.promise(taken) if step.move.promise else None
         if promised is None:
             return super().check(step)
         values = promised.cpu().numpy()
@@ -156,13 +159,14 @@ def _for_all_runs(sums: Sums, slot: Slot, runs: Tensor) -> Sums:
         return values.new_zeros((len(x), *values.shape[1:])).index_copy(0, runs, values)
 
     bend = None if sums.curvature is None else padded(sums.curvature)
-    return replace(sums, x=x, force=padded(sums.force), degree=padded(sums.degree), curvature=bend)
+    mass = None if slot.model.mass is None else slot.model.mass.to(x)
+    return replace(sums, x=x, force=padded(sums.force), degree=padded(sums.degree), curvature=bend, mass=mass)
 
 
 def _copied(sums: Sums) -> Sums:
     """So that a formula which works in place cannot change what the certificate compares."""
     bend = None if sums.curvature is None else sums.curvature.clone()
-    return Sums(sums.x.clone(), sums.force.clone(), sums.degree.clone(), bend, sums.parameter, sums.model)
+    return replace(sums, x=sums.x.clone(), force=sums.force.clone(), degree=sums.degree.clone(), curvature=bend)
 
 
 def _shape(value: object) -> str:

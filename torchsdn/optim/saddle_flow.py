@@ -64,7 +64,8 @@ def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | Non
     for slot, there in zip(start.slots, velocity.slots, strict=True):
         lr, mu = float(slot.group["lr"]), None
         # Under a transform the flow moves x itself along the force in y.
-        states.append(slot.x.add(there.force, alpha=lr if slot.group["maximize"] else -lr))
+        x = slot.x.add(there.force, alpha=lr if slot.group["maximize"] else -lr)
+        states.append(x if slot.model is None else slot.model.space.project(x, slot.x))
         if slot.point is not None and there.point is not None and slot.point.mu is not None:
             dual = slot.point.problem.dual
             assert isinstance(dual, Stored) and there.point.mu is not None
@@ -111,15 +112,16 @@ class Orbit(Theorem):
         middle = (step.move.midpoint and step.move.midpoint.point) or new
         fall, size = _divergence_drop(model.change, old.x, new.x, pick(goal.x, runs))
         # At an exact saddle point this is at least 0. What it lacks is the reference's own error.
-        lean = total(pick(goal.force, runs) * (middle.y - pick(goal.y, runs)))
-        observed, sizes = total(fall), total(size)
+        lean = total(old.problem.by_mass(pick(goal.force, runs) * (middle.y - pick(goal.y, runs))))
+        observed, sizes = total(old.problem.by_mass(fall)), total(old.problem.by_mass(size))
         if isinstance(model.dual, Stored) and old.mu is not None and new.mu is not None and goal.mu is not None:
             assert middle.mu is not None
             goal_mu, strength = pick(goal.mu, runs), model.dual.strength
+            share = self._share if len(self._share) == 1 else pick(self._share, runs)
             fall, size = _divergence_drop(getattr(model.dual, "q", None), old.mu, new.mu, goal_mu)
-            observed = observed + total(self._share * fall) / self._group["rate"]
-            sizes = sizes + total(self._share * size) / self._group["rate"]
-            lean = lean - total(self._share * pick(self._drift, runs) * (strength(middle.mu) - strength(goal_mu)))
+            observed = observed + total(share * fall) / self._group["rate"]
+            sizes = sizes + total(share * size) / self._group["rate"]
+            lean = lean - total(share * pick(self._drift, runs) * (strength(middle.mu) - strength(goal_mu)))
         rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * sizes
         rounding = rounding + step.lr * (old.rounding() + (-lean).clamp(min=0))
         return on_host(observed, torch.zeros_like(observed), rounding)
@@ -130,11 +132,12 @@ class Orbit(Theorem):
 
 def _pair_shares(point: Point) -> Tensor:
     """The weight of each entry of μ in the Lagrangian: half of a for each link that uses it."""
-    links, x = point.problem.links, point.x
+    links, x, masses = point.problem.links, point.x, point.problem.masses
+    masses = x.new_ones((1, x.shape[1]), dtype=torch.float64) if masses is None else masses.double()
     if links is None:
-        return (1 - torch.eye(x.shape[1], dtype=torch.float64, device=x.device)) / 2
-    weight = torch.ones_like(links.edge, dtype=torch.float64) if links.weight is None else links.weight
-    return weight.new_zeros(links.edges).index_add_(0, links.edge, weight) / 2
+        return (masses[:, :, None] * masses[:, None]) * (1 - torch.eye(x.shape[1], device=x.device)) / 2
+    weight = masses[:, links.i] * masses[:, links.j] * (1 if links.weight is None else links.weight)
+    return weight.new_zeros((len(weight), links.edges)).index_add_(1, links.edge, weight) / 2
 
 
 def _divergence_drop(

@@ -88,14 +88,18 @@ class Approach(Theorem):
         old, new, alpha, runs = step.old, step.new, step.move.alpha, step.old.problem.runs
         if alpha is None:
             return super().check(step)
+
+        def weighed(values: Tensor) -> Tensor:
+            return total(old.problem.by_mass(values))
+
         goal = pick(self._goal.y, runs).double()
         before, after = old.y - goal, new.y - goal
         gap = old.energy - pick(self._goal.energy, runs)
-        overshoot = alpha**2 * total(old.force.double().square())
-        size = total(before**2 + after**2 + 2 * (before.abs() + after.abs()) * new.scale.abs()) + overshoot
+        overshoot = alpha**2 * weighed(old.force.double().square())
+        size = weighed(before**2 + after**2 + 2 * (before.abs() + after.abs()) * new.scale.abs()) + overshoot
         rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * size
         rounding = rounding + 2 * alpha * (old.rounding() + pick(self._goal_rounding, runs))
-        return on_host(total((before - after) * (before + after)), 2 * alpha * gap - overshoot, rounding)
+        return on_host(weighed((before - after) * (before + after)), 2 * alpha * gap - overshoot, rounding)
 
     def overlooked(self, step: Step) -> Tensor:
         at_goal = pick(rounding_inside_g(self._goal), step.old.problem.runs)

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import Block, blocks, measure
-from torchsdn.engines.problem import as_runs, total
+from torchsdn.engines.blocks import Block, blocks, given, measure
+from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.view import Group, Move
@@ -85,6 +85,7 @@ def rounding_inside_g(point: Point) -> Tensor:
         def g(xi: Tensor, xj: Tensor, block: Block = block) -> Tensor:
             return measure(problem, replace(block, xi=xi, xj=xj))
 
-        weight = block.weighted(problem.dual.weight(measure(problem, block), block.pick(point.mu)))
-        sizes[block.runs] += total(weight.double() * traced_size(g, block.xi, block.xj)) / 2
+        values = measure(problem, block)
+        weight = block.weighted(problem.dual.weight(values, given(problem, block, values, point.mu)))
+        sizes[block.runs] += block.for_each_run(weight.double() * traced_size(g, block.xi, block.xj)) / 2
     return ROUNDING_ULPS * torch.finfo(point.y.dtype).eps * sizes

@@ -44,6 +44,8 @@ class TorchView(View):
         # The force is in .grad already, so the potential is looked at again only for its curvature.
         point = model.whole(pairs, self._curvature, rounding=False, potential=self._curvature)
         force = _own_copy(pick(as_runs(grad), pairs.problem.runs))
+        if pairs.problem.masses is not None:
+            force /= pairs.problem.masses.unsqueeze(2)
         if model.change is not None:
             force /= model.change.slope(pairs.x)
         return Slot(parameter, group, pairs.x, point.y, force, model, point)

@@ -46,7 +46,14 @@ class View:
         raise NotImplementedError
 
     def total(self, terms: Sequence[Tensor]) -> Tensor:
-        """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything."""
+        """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything.
+
+        An agent counts by its mass.
+        """
+        terms = [
+            slot.point.problem.by_mass(term) if slot.point else term
+            for slot, term in zip(self.slots, terms, strict=True)
+        ]
         if len(self.slots) == 1:
             return total(terms[0])
         sums = [total(term).sum(0, keepdim=True).to(terms[0].device) for term in terms]
@@ -65,7 +72,7 @@ class Move:
     duals: Sequence[Tensor | None] | None = None
     #: The step size that was taken, where that is not the group's lr.
     rate: Tensor | float | None = None
-    #: (a, b), where the promised drop is Σ ‖Δ_i‖²·(a·degree_i + b_i).
+    #: (a, b), where the promised drop is Σ mass_i·‖Δ_i‖²·(a·degree_i + b_i), and b has the shape (runs or 1, n or 1).
     bracket: tuple[float, Tensor] | None = None
     promised: Tensor | None = None
     #: From the step that was really taken to the drop that a ``Rule`` promises for it.

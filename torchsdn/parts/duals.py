@@ -18,6 +18,10 @@ class Dual(Part):
     concave = False
     # Whether ψ is convex and increasing, so that a convex g gives a convex L.
     convex = False
+    #: Set where each agent listens to so many others. ``mu`` is then 1 for those, and 0 for the rest.
+    count: int | None = None
+    #: Why no theorem of the paper's applies with it.
+    theorem_obstacle: str | None = None
 
     @property
     def side(self) -> int:
@@ -83,12 +87,41 @@ class Fixed(Dual):
         return g
 
 
+class Nearest(Dual):
+    """Each agent listens to the k others with the lowest g, among its graph's. A tie goes to the lower index.
+
+    The network is not symmetric, so no theorem applies.
+    """
+
+    theorem_obstacle = "under Nearest the network is not symmetric"
+
+    def __init__(self, k: int) -> None:
+        super().__init__()
+        self.k = k
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, _checks.integer("k", value, least=1) if name == "k" else value)
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.k
+
+    def weight(self, g: Tensor, mu: Any = None) -> Tensor:
+        return mu
+
+    def energy(self, g: Tensor, mu: Any = None) -> Tensor:
+        return torch.where((mu == 0) & ~g.isnan(), 0, g)
+
+    def extra_repr(self) -> str:
+        return f"k={self.k}"
+
+
 def as_dual(value: Any) -> Dual:
     if value is None:
         return Aligned()
     if not isinstance(value, Dual):
         raise ValueError(
-            "dual must be Aligned(), Conflicting(), Fixed(), a Transfer, Continuous() or Augmented(rho), "
+            "dual must be Aligned(), Conflicting(), Fixed(), a Transfer, Nearest(k), Continuous() or Augmented(rho), "
             f"got {_checks.brief(value)}"
         )
     return value

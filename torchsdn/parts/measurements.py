@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.parts.part import Part
+from torchsdn.parts.spaces import squared_norm
 
 
 class Radius(NamedTuple):
@@ -32,6 +33,8 @@ class Measurement(Part):
     m: float | None = None
     symmetric: bool | None = None
     convex: bool | None = None
+    #: Why no theorem of the paper's applies with it.
+    theorem_obstacle: ClassVar[str | None] = None
 
     def forward(self, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> Tensor:
         raise NotImplementedError(f"{type(self).__name__} must define forward(xi, xj, i, j)")
@@ -44,6 +47,10 @@ class Measurement(Part):
 
     def ball_radius(self) -> Radius | None:
         """Set where g tests whether xj lies in a ball round xi, whose sums have closed forms."""
+        return None
+
+    def straight_pull(self, d: int) -> tuple[bool, ...] | None:
+        """Set where the pull is xi − xj and not g's slope: for each coordinate, whether there is one along it."""
         return None
 
 
@@ -137,12 +144,6 @@ def as_measurement(value: Any) -> Measurement:
             f"got {_checks.brief(value)}"
         )
     return FunctionMeasurement(value)
-
-
-def squared_norm(difference: Tensor) -> Tensor:
-    """The squares added in coordinate order, which is what makes every engine agree on ties."""
-    first, *others = (difference * difference).unbind(-1)
-    return sum(others, first)
 
 
 def tie_margin(bound: Any, size: Any, epsilon: float) -> Any:

@@ -11,8 +11,8 @@ from torchsdn.run.measured import MEASURES, POSITION_MIX, VALUE_MIX
 
 def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor: Tensor, relative: float) -> np.ndarray:
     """A number has moved if it changed by more than its run's ``floor`` plus ``relative`` times its size."""
-    slope, constant = bracket or (0.0, floor.new_zeros(1))
-    if uses_kernels(new.y):
+    slope, constant = bracket or (0.0, floor.new_zeros((1, 1)))
+    if uses_kernels(new.y) and new.problem.mass is None and not new.problem.space.wraps:
         rows = kernels("torchsdn.run.measures_kernel").measure(old, new, slope, constant, floor, relative)
     else:
         rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy().view(MEASURES)[:, 0]
@@ -30,19 +30,19 @@ def dual_tolerance(mu: Tensor, floor: Tensor, relative: float) -> Tensor:
 
 
 def _in_torch(old: Point, new: Point, slope: float, constant: Tensor, floor: Tensor, relative: float) -> Tensor:
-    step = new.y.double() - old.y
+    step = new.problem.space.difference(new.y.double(), old.y)
     squared = step.square().sum(2)
     bracket = torch.where(squared > 0, slope * old.degree.double() + constant, 0)
     columns = [
         total(step.abs() > floor[:, None, None] + relative * new.scale.abs()),
         total(~new.y.isfinite()),
         total(squared),
-        total(squared * bracket.masked_fill(bracket < 0, torch.nan)),
+        total(new.problem.by_mass(squared * bracket.masked_fill(bracket < 0, torch.nan))),
         total(new.degree),
         _fingerprint(new.y),
     ]
     rows = torch.cat([new.totals, torch.stack(columns, 1)], 1)
-    rows[:, MAGNITUDE] += total((new.force.double() * new.scale).abs())
+    rows[:, MAGNITUDE] += total(new.problem.by_mass((new.force.double() * new.scale).abs()))
     return rows
 
 

@@ -110,7 +110,7 @@ def _measure(
             after[run, first:last].ravel(),
             new_scale[run, first:last].ravel(),
             new_force[run, first:last].ravel(),
-            _brackets(old_degree[run, first:last], slope, constant, first, d),
+            _brackets(old_degree[run, first:last], slope, constant[run % len(constant)], first, d),
             new_degree[run, first:last],
             floor[run],
             relative,

@@ -83,6 +83,8 @@ class ThroughTorch:
         if before is not None and moving is not None:
             # Momentum would carry on with agents and runs that must stay.
             model.write(torch.where(moving, as_runs(state), before))
+        if model.space.confines and not isinstance(optimizer, Method):
+            model.write(model.space.project(pick(as_runs(state.detach()), runs), point.x), None, runs)
         if kick is not None:
             model.write(_kicked(model, pick(as_runs(state.detach()), runs), kick), None, runs)
         model, curvature = self._module.evaluator(), point.curvature is not None
