@@ -44,15 +44,16 @@ class BCD(Rule):
         _shaped(group["self_weight"], model.problem().like)
 
     def move(self, sums: Sums, group: Group) -> Tensor:
-        weight = (sums.degree + _self_weights(group, sums)).unsqueeze(2)
+        weight = (sums.degree + _self_weights(group, sums.model, sums.x, sums.mass)).unsqueeze(2)
         still = (weight == 0) | weight.isinf()
         rate = float(group["lr"]) / _m(group, sums.model)
         return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
 
     @staticmethod
     def rate_and_self_weights(group: Group, model: Evaluator) -> tuple[float, Tensor]:
-        """lr/m and s, with the defaults filled in."""
-        return float(group["lr"]) / _m(group, model), _self_weights(group, model, model.problem().like)
+        """lr/m, and s in shape (runs or 1, n or 1), with the defaults filled in."""
+        problem = model.problem()
+        return float(group["lr"]) / _m(group, model), _self_weights(group, model, problem.like, problem.masses)
 
     def promise(self, sums: Sums, step: Tensor, group: Group) -> Tensor:
         assert sums.model is not None
@@ -70,7 +71,7 @@ class BCD(Rule):
         sums, group = self._sums_of(slot), slot.group
         if not uses_kernels(slot.y):
             return Move(super().advance(view).states, bracket=self._bracket(sums, group))
-        own, rate = _self_weights(group, sums), float(group["lr"]) / _m(group, sums.model)
+        own, rate = _self_weights(group, sums.model, sums.x, sums.mass), float(group["lr"]) / _m(group, sums.model)
         y = kernels("torchsdn.optim.bcd_kernel").stepped(sums.x, sums.force, sums.degree, own, rate)
         return Move([slot.state_at(y)], bracket=self._bracket(sums, group))
 
@@ -78,7 +79,7 @@ class BCD(Rule):
         """The promise is Σ w_i·‖Δ_i‖²·(r_i·m·(degree_i + s_i)/lr − M·degree_i − c_i/2). An unknown bound is m."""
         assert sums.model is not None
         measurement, potential, space = sums.model.measurement, sums.model.potential, sums.model.space
-        lr, m, own = float(group["lr"]), _m(group, sums.model), _self_weights(group, sums)
+        lr, m, own = float(group["lr"]), _m(group, sums.model), _self_weights(group, sums.model, sums.x, sums.mass)
         stiffness = m / lr if lr else 0.0
         constant = own if stiffness == 1 else stiffness * own
         if space.confines and (stretch := space.stretch(sums.x + self.move(sums, group))) is not None:
@@ -128,13 +129,12 @@ def _m(group: Group, model: Evaluator | None) -> float:
     return float(m)
 
 
-def _self_weights(group: Group, sums: Sums) -> Tensor:
+def _self_weights(group: Group, model: Evaluator | None, like: Tensor, mass: Tensor | None) -> Tensor:
     """In float64, of shape (runs or 1, n or 1)."""
-    weights, graph = group["self_weight"], None if sums.model is None else sums.model.graph
-    if weights is not None:
-        return _shaped(weights, sums.x)
-    own = _shaped(None if graph is None else graph.self_weight, sums.x)
-    return own if sums.mass is None else own * sums.mass
+    if group["self_weight"] is not None:
+        return _shaped(group["self_weight"], like)
+    own = _shaped(None if model is None or model.graph is None else model.graph.self_weight, like)
+    return own if mass is None else own * mass
 
 
 def _shaped(weights: Tensor | float | None, like: Tensor) -> Tensor:
