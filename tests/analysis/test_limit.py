@@ -70,6 +70,15 @@ def test_degroot_on_a_long_path_is_solved_where_float32_stops_moving():
         assert np.abs(limit.x.numpy() - line).max() <= limit.error < 4e-5
 
 
+def test_whole_masses_have_the_limit_of_repeated_agents():
+    rng = np.random.default_rng(2)
+    x0, eps, mass = rng.random((3, 200, 1)), 0.2 * rng.random((3, 200)), rng.integers(1, 4, (3, 200))
+    limits = sdn.find_limit(hk(x0, eps, mass=mass))
+    for k, times in enumerate(mass):
+        repeated = sdn.find_limit(hk(x0[k].repeat(times), eps[k].repeat(times)))
+        assert limits and repeated and np.abs(limits.x[k].numpy().repeat(times) - repeated.x.numpy()).max() < 1e-10
+
+
 def test_an_ensemble_goes_by_run_as_if_each_were_alone():
     rng = np.random.default_rng(1)
     x0, eps, stubborn = rng.random((6, 20, 2)), 0.6 * rng.random((6, 20)), sdn.Stubborn(fraction=0.1)
@@ -126,6 +135,9 @@ def test_a_printed_error_is_never_too_small():
         ({"dual": sdn.Transfer.logistic(5)}, None, {}, "Aligned or Fixed"),
         ({"dual": sdn.Continuous()}, None, {}, "Aligned or Fixed"),
         ({"potential": sdn.Quadratic()}, None, {}, "without a potential"),
+        ({"space": sdn.Torus(5)}, None, {}, "on a Torus"),
+        ({"dual": sdn.Nearest(1)}, None, {}, "has Nearest"),
+        ({"measurement": sdn.Averaging(sdn.Distance(3), [0])}, None, {}, "has Averaging"),
         ({"transform": "log"}, None, {}, "without a transform"),
         ({"graph": sdn.Graph([0], [1], -1)}, None, {}, "negative weights"),
         ({"graph": sdn.Graph([0], [1], 1e-300)}, None, {}, "underflow"),

@@ -46,12 +46,12 @@ def random_model(seed):
         weights = np.triu(weights) + np.triu(weights).T if rng.random() < 0.5 else weights
         graph = sdn.Graph.from_matrix(weights, diagonal=False)
     fixed = rng.random() < 0.15
-    mass = None
+    mass = rng.choice([0.01, 0.3, 1, 1, 7], n).astype(dtype) if rng.random() < 0.4 else None
     own = rng.choice([0, 0.1, 1, 1, 5, np.inf], rng.choice([1, n])) if rng.random() < 0.5 else None
     stubborn = rng.random(n) < rng.choice([0, 0.3])
     lr = rng.choice([1, 1, 0.5, 0.9])
 
-    model = sdn.Lagrangian(x0, measurement, dual=sdn.Fixed() if fixed else None, graph=graph)
+    model = sdn.Lagrangian(x0, measurement, dual=sdn.Fixed() if fixed else None, graph=graph, mass=mass)
     optimizer = sdn.optim.BCD(model, lr, self_weight=own)
     mass = np.ones(n) if mass is None else mass
     own = mass if own is None else np.broadcast_to(own, n)

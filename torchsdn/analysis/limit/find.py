@@ -52,7 +52,9 @@ def find_limit(
     changes = Variants(variants, as_runs(model.x).shape[1])
     _refuse(step_obstacle(model, optimizer, group, changes))
 
-    copy = Lagrangian(model.x.detach(), model.measurement, dual=model.dual, graph=model.graph, engine=model.engine)
+    copy = Lagrangian(
+        model.x.detach(), model.measurement, dual=model.dual, graph=model.graph, engine=model.engine, mass=model.mass
+    )
     method = optim.BCD(copy, float(group["lr"]), group["m"], group["self_weight"])
     prover = Prover(Rules(copy, group, changes))
     run = Run(copy, method, record=0, variants=changes.each)

@@ -29,6 +29,8 @@ def model_obstacle(model: Any) -> str | None:
         return f"the dual Aligned or Fixed, but the model has {type(model.dual).__name__}"
     if model.potential is not None:
         return f"a model without a potential, but this one has {type(model.potential).__name__}"
+    if model.space is not None:
+        return f"flat space, but the model is on a {type(model.space).__name__}"
     if model.evaluator().change is not None:
         return "a model without a transform; build one on the transformed start, and map its limit back"
     for weights in () if model.graph is None else (model.graph.weight, model.graph.self_weight):
@@ -62,7 +64,7 @@ class Rules:
         bounds = None if fixed or radius.of_agents is None else _array(radius.of_agents.to(like.dtype))
         of_pairs = None if fixed or radius.of_pairs is None else _array(radius.of_pairs.to(like.dtype))
         self._bound = np.broadcast_to(np.inf if bounds is None else bounds, shape)
-        self._mass = np.ones(shape)
+        self._mass = np.broadcast_to(1.0 if problem.masses is None else _array(problem.masses), shape)
         own = np.broadcast_to(_array(self_weights), shape)
         # An agent whose bound is 0 hears only those at its own place.
         self._held = np.isinf(own) | (self._bound == 0)
