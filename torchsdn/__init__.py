@@ -30,6 +30,7 @@ from torchsdn.parts.transfer import Transfer
 from torchsdn.readers.states import read_states
 from torchsdn.result import Result
 from torchsdn.run.certificate import Certificate
+from torchsdn.run.rollout import rollout
 from torchsdn.run.variants import Asynchronous, Noise, Stubborn
 from torchsdn.simulation import simulate
 
@@ -70,6 +71,7 @@ __all__ = [
     "optim",
     "phase_diagram",
     "read_states",
+    "rollout",
     "simulate",
 ]
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchsdn._modes import outside_inference_mode
+from torchsdn._torch_private import is_transformed, outside_transforms, plain
 
 
 def brief(value: object) -> str:
@@ -22,14 +23,24 @@ def brief(value: object) -> str:
 
 def number(name: str, value: Any, *, least: float | None = None, above: float | None = None) -> float:
     """A finite Python float."""
-    plain = value.item() if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1 else value
-    if isinstance(plain, bool) or not isinstance(plain, numbers.Real) or not math.isfinite(plain):
+    bare = value.item() if isinstance(value, Tensor | np.ndarray) and math.prod(value.shape) == 1 else value
+    if isinstance(bare, bool) or not isinstance(bare, numbers.Real) or not math.isfinite(bare):
         raise ValueError(f"{name} must be a finite number, got {brief(value)}")
-    if least is not None and float(plain) < least:
-        raise ValueError(f"{name} must be at least {least:g}, got {plain}")
-    if above is not None and float(plain) <= above:
-        raise ValueError(f"{name} must be greater than {above:g}, got {plain}")
-    return float(plain)
+    if least is not None and float(bare) < least:
+        raise ValueError(f"{name} must be at least {least:g}, got {bare}")
+    if above is not None and float(bare) <= above:
+        raise ValueError(f"{name} must be greater than {above:g}, got {bare}")
+    return float(bare)
+
+
+def scalar(name: str, value: Any, *, least: float | None = None, above: float | None = None) -> None:
+    """Like ``number``, for a setting that stays a tensor, and so may be batched by ``vmap``."""
+    if isinstance(value, Tensor) and is_transformed(value) and value.numel() == 1:
+        with outside_transforms():
+            for end in plain(value, whole=True).aminmax():
+                number(name, end.detach(), least=least, above=above)
+    else:
+        number(name, value, least=least, above=above)
 
 
 def integer(name: str, value: Any, *, least: int = 0) -> int:
@@ -56,6 +67,10 @@ def choice(name: str, value: Any, choices: Collection[str]) -> str:
 def floats(name: str, value: Any, *, least: float | None = None, infinite: bool = False) -> Tensor:
     """A floating tensor of its own. Floats keep their dtype, and a tensor that needs a gradient is not copied."""
     if isinstance(value, Tensor):
+        if is_transformed(value):
+            with outside_transforms():
+                floats(name, plain(value, whole=True), least=least, infinite=infinite)
+            return value if value.is_floating_point() else value.double()
         if value.is_complex():
             raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}")
         dtype = value.dtype if value.is_floating_point() else torch.float64

@@ -1,27 +1,79 @@
-"""What torch tells only under private names: whether a tensor is a view, and which hooks are set."""
+"""What torch tells only under private names: views, hooks, its compiler and the transforms of ``torch.func``."""
 
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
+from torch.autograd import forward_ad
 from torch.distributions.transforms import _InverseTransform as InverseTransform
 from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
-__all__ = ["InverseTransform", "add_summary", "has_hooks", "has_pre_hooks", "is_view"]
+__all__ = ["InverseTransform"]
+
+#: Whether a transform of ``torch.func`` is under way.
+transforming: Callable[[], bool] = torch._C._are_functorch_transforms_active
+is_transformed: Callable[[Tensor], bool] = _functorch.is_functorch_wrapped_tensor
+#: Imports the compiler when the function is first called.
+never_compiled = torch._disable_dynamo
+foreach_add_, foreach_norm = torch._foreach_add_, torch._foreach_norm
 
 
-def is_view(tensor: torch.Tensor) -> bool:
+def in_forward_mode() -> bool:
+    return forward_ad._current_level >= 0
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    return temporarily_clear_interpreter_stack() if transforming() else nullcontext()
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether ``vmap`` has hidden an axis of it."""
+    return is_transformed(tensor) and (
+        _functorch.is_batchedtensor(tensor) or is_batched(_functorch.get_unwrapped(tensor))
+    )
+
+
+def plain(tensor: Tensor, *, whole: bool = False) -> Tensor:
+    """Without the wrappers of ``torch.func``: the first of a batch, or the ``whole``. Call outside the transforms."""
+    while is_transformed(tensor):
+        axis, tensor = _functorch.maybe_get_bdim(tensor), _functorch.get_unwrapped(tensor)
+        if axis >= 0 and not whole:
+            return plain(tensor).select(axis, 0)
+    return tensor
+
+
+def is_view(tensor: Tensor) -> bool:
     return tensor._is_view()
 
 
+def base_of(view: Tensor) -> Tensor | None:
+    return view._base
+
+
+def compiled_module(module: Any) -> Any:
+    """What ``torch.compile`` has wrapped, or None."""
+    return module._modules.get("_orig_mod") if isinstance(module, torch.nn.Module) else None
+
+
+def hooks_after_gradient(leaf: Tensor) -> Iterable[Any]:
+    return tuple(hooks.values()) if (hooks := leaf._post_accumulate_grad_hooks) else ()
+
+
 def has_pre_hooks(optimizer: torch.optim.Optimizer) -> bool:
-    return bool(optimizer._optimizer_step_pre_hooks or _global_optimizer_pre_hooks)
+    # A wrapper round an optimizer has no hooks of its own, and may do anything before the step.
+    return bool(getattr(optimizer, "_optimizer_step_pre_hooks", True) or _global_optimizer_pre_hooks)
 
 
-def has_hooks(model: torch.nn.Module, state: torch.Tensor, optimizer: torch.optim.Optimizer) -> bool:
+def has_hooks(model: torch.nn.Module, state: Tensor, optimizer: torch.optim.Optimizer) -> bool:
     on_model = model._forward_hooks or model._forward_pre_hooks
-    on_state = state._backward_hooks or state._post_accumulate_grad_hooks
-    after_step = optimizer._optimizer_step_post_hooks or _global_optimizer_post_hooks
-    return bool(on_model or on_state or after_step or has_pre_hooks(optimizer))
+    after_gradient = not all(getattr(hook, "changes_nothing", False) for hook in hooks_after_gradient(state))
+    if on_model or state._backward_hooks or after_gradient or has_pre_hooks(optimizer):
+        return True
+    return bool(optimizer._optimizer_step_post_hooks or _global_optimizer_post_hooks)
 
 
 def add_summary(writer: Any, summary: Any, step: int | None = None) -> None:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torchsdn import _checks
-from torchsdn._modes import outside_inference_mode
+from torchsdn._modes import outside_compiler, outside_inference_mode, without_autocast
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.result import Result
 from torchsdn.run.drive import drive
@@ -14,7 +14,9 @@ from torchsdn.run.loop import Run
 from torchsdn.run.variants import Variant
 
 
+@outside_compiler
 @outside_inference_mode
+@without_autocast
 def simulate(
     model: Lagrangian,
     optimizer: torch.optim.Optimizer,

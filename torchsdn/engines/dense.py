@@ -39,7 +39,13 @@ class _Pairs(NamedTuple):
 
 
 def block_sums(
-    problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, derivatives: Callable[..., Any] | None = None
+    problem: Problem,
+    x: Tensor,
+    mu: Tensor | None,
+    curvature: bool,
+    derivatives: Callable[..., Any] | None = None,
+    *,
+    with_totals: bool = True,
 ) -> Sums:
     """The four sums. Where gradients are enabled they are differentiable, at the price of memory for every pair."""
     runs, rows = len(x), problem.rows
@@ -58,6 +64,8 @@ def block_sums(
         force[own] = block.for_each_agent(pairs.pull)
         if bend is not None and pairs.bend is not None:
             bend[own] = block.for_each_agent(pairs.bend)
+        if not with_totals:
+            continue
         # There may be thousands of blocks, so what each addition loses is kept.
         totals[block.runs], rest = two_sum(totals[block.runs], _totals(problem, block, pairs))
         lost[block.runs] += rest.detach().nan_to_num(0.0)
@@ -93,9 +101,8 @@ def _autograd(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, 
         # Each pair has its own copy of xi, so a pair without a link cannot pass a NaN to the others.
         own = block.xi if keep and block.xi.requires_grad else block.xi.detach().requires_grad_()
         g = measure(problem, replace(block, xi=own))
-        problem.note_graph(g, own)
         slope = derivative(g, own, keep or curvature)
-        bend = diagonal(lambda xi: measure(problem, replace(block, xi=xi)), own, slope) if curvature else None
+        bend = diagonal(lambda xi: measure(problem, replace(block, xi=xi)), own, slope, keep) if curvature else None
         return g, slope, bend
 
 
@@ -142,18 +149,18 @@ def derivative(values: Tensor, of: Tensor, keep_graph: bool) -> Tensor:
     return torch.zeros_like(of) if slope is None else slope
 
 
-def diagonal(function: Callable[[Tensor], Tensor], at: Tensor, slope: Tensor) -> Tensor:
+def diagonal(function: Callable[[Tensor], Tensor], at: Tensor, slope: Tensor, keep_graph: bool = False) -> Tensor:
     """The second derivative along each coordinate, where each row of ``slope`` depends on the same row of ``at``."""
-    bend = _second(slope, at)
+    bend = _second(slope, at, keep_graph)
     undefined = bend.isnan()
     if not undefined.any():
         return bend
     # Autograd has none for norm(a − b)**2 where agents coincide. Take the limit from nearby, or 0 where there is none.
     offset = torch.finfo(at.dtype).eps ** 0.5 * (at.detach().abs() + 1)
     beside = [(at.detach() + times * offset).requires_grad_() for times in (1, 4)]
-    near, far = (_second(derivative(function(place), place, True), place) for place in beside)
+    near, far = (_second(derivative(function(place), place, True), place, False) for place in beside)
     return torch.where(undefined, near.where((near - far).abs() <= near.abs() / 8, 0), bend)
 
 
-def _second(slope: Tensor, of: Tensor) -> Tensor:
-    return torch.stack([derivative(slope[..., axis], of, False)[..., axis] for axis in range(of.shape[-1])], -1)
+def _second(slope: Tensor, of: Tensor, keep_graph: bool) -> Tensor:
+    return torch.stack([derivative(slope[..., axis], of, keep_graph)[..., axis] for axis in range(of.shape[-1])], -1)

@@ -47,7 +47,6 @@ class Problem:
     shared: bool = False  # whether every rank of a group asks for these same sums
     mass: Tensor | None = None  # of all the runs, in shape (runs or 1, n)
     space: Space = FLAT
-    leaves: list[Tensor] | None = None  # the tensors needing a gradient that g was seen to use
 
     @cached_property
     def radius(self) -> Radius | None:
@@ -75,22 +74,6 @@ class Problem:
         if self.masses is None:
             return values
         return values * (self.masses if values.ndim == 2 else self.masses.unsqueeze(2))
-
-    def note_graph(self, g: Tensor, state: Tensor) -> None:
-        if self.leaves is None:
-            self.leaves = [leaf for leaf in leaves_of(g) if leaf is not state]
-
-
-def leaves_of(result: Tensor) -> list[Tensor]:
-    """The tensors that ``result.backward()`` would give a gradient. A plain function can hold some unseen."""
-    found, seen, waiting = [], set(), [result.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            found += [node.variable] if hasattr(node, "variable") else []
-            waiting += [child for child, _ in node.next_functions]
-    return found
 
 
 class Engine:

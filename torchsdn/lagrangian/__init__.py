@@ -1,5 +1,5 @@
 """The model as an ``nn.Module``, and the evaluator behind it."""
 
-from torchsdn.lagrangian.module import Lagrangian
+from torchsdn.lagrangian.module import Lagrangian, unwrapped
 
-__all__ = ["Lagrangian"]
+__all__ = ["Lagrangian", "unwrapped"]

@@ -1,6 +1,7 @@
 """The model: parts, an engine and autograd, as one ``nn.Module``."""
 
 import copy
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -8,16 +9,16 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._modes import outside_inference_mode
+from torchsdn._modes import autocast_devices, outside_compiler, outside_inference_mode, plainly, without_autocast
+from torchsdn._torch_private import compiled_module, transforming
 from torchsdn.engines import blocks
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.engines.select import ENGINES, Engines, select
 from torchsdn.engines.split import Ranks
-from torchsdn.lagrangian import owners, validation
-from torchsdn.lagrangian.autograd import pair_energy
+from torchsdn.lagrangian import owners, validation, visits
+from torchsdn.lagrangian.autograd import PairEnergy, PairSums, warmed
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.focus import focus_on
-from torchsdn.lagrangian.point import Pairs
 from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Measurement, as_measurement
@@ -38,7 +39,7 @@ class Lagrangian(nn.Module):
 
     Args:
         x0: The start, of shape (n,), (n, d), or (runs, n, d) for independent runs. An ``nn.Parameter`` is adopted;
-            anything else is copied.
+            anything else is copied. ``None`` makes a model that is only a loss, ``model(z)``.
         measurement: ``Distance``, ``Product``, a ``Measurement``, or a function ``g(xi, xj)``.
         potential: ``Quadratic``, a ``Potential``, or a function ``f(x)``.
         dual: The rule from g to the network. ``None`` is ``Aligned()``.
@@ -51,14 +52,18 @@ class Lagrangian(nn.Module):
         space: ``Torus`` or ``Sphere``. ``None`` is flat space.
     """
 
+    x: nn.Parameter  # None if x0 is
     measurement: Measurement
     potential: Potential | None
     dual: Dual
     mass: Tensor | None
     # Whether the last step asked for the curvature, as the next one then will.
     _curved = False
+    # Whether the parts have been tried on a state.
+    _checked = True
     _x0_labels: list[object] | None = None
 
+    @outside_compiler
     @outside_inference_mode
     def __init__(
         self,
@@ -77,57 +82,65 @@ class Lagrangian(nn.Module):
         super().__init__()
         ranks = None if group is None else Ranks(group)
         self._engines = Engines(_checks.choice("engine", engine, ["auto", *ENGINES]), ranks)
-        # What model() last computed, so that the optimizer's step need not compute it again.
-        self._seen: Pairs | None = None
         self._graphs_assigned = 0
-        state = validation.state("x0", _checks.floats("x0", x0))
-        if owners.owner(state) is not None:
+        if x0 is None and group is not None:
+            raise ValueError("a group shares the sums of a model's own state, but x0 is None; leave group out")
+        state = None if x0 is None else validation.start(x0)
+        if state is not None and owners.owner(state) is not None:
             raise ValueError("x0 is already the state of another Lagrangian; pass x0.detach() to start from a copy")
-        if not isinstance(state, nn.Parameter):
-            state = nn.Parameter(state.detach().clone() if state.requires_grad else state)
         self._change = None if transform is None else Change(transform)
         self._graph = validation.graph(graph)
         self._x0_labels = row_labels(x0)
         validation.same_order(self._graph, {"x0": self._x0_labels})
-        self._space = validation.space(space, state, self._change)
-        self.x = state
-        try:
-            self.register_buffer("mass", None)
-            self.mass = mass
-            self.measurement, self.potential, self.dual = measurement, potential, dual
-            start = validation.in_space(self._space, state.detach())
-            validation.check_model(replace(self.evaluator(), state=start), [*self.parameters(), *self.buffers()])
-            if self._space.confines:
-                state.detach().copy_(start)
-        except Exception:
-            # A refused model must not keep an adopted parameter.
-            self._parameters["x"] = None
-            raise
+        with plainly():
+            self._space = validation.space(space, state, self._change)
+        # Until the parts are accepted, the model neither owns the state nor shows itself to other threads.
+        self._parameters["x"] = state
+        self.register_buffer("mass", None)
+        self.mass = mass
+        self.measurement, self.potential, self.dual = measurement, potential, dual
+        self._checked = state is not None
+        if state is not None:
+            evaluator = self.evaluator()
+            with plainly():
+                start = validation.in_space(self._space, state.detach())
+                validation.check_model(replace(evaluator, state=start), [*self.parameters(), *self.buffers()])
+                if self._space.confines:
+                    state.detach().copy_(start)
+        owners.register(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS and not (name == "potential" and value is None):
-            value = _PARTS[name](value).to(self.x.device)
+            value = _PARTS[name](value)
+            value = value if self.x is None else value.to(self.x.device)
             validation.same_order(self._graph, value.row_labels)
             if isinstance(value, Stored):
                 value = self._with_mu(value)
         elif name == "mass":
             validation.same_order(self._graph, {"mass": row_labels(value)})
-            value = validation.mass(value, self.x)
+            validation.fixed_mass(value)
+            with plainly():
+                value = validation.mass(value, self.x)
         super().__setattr__(name, value)
 
     def _with_mu(self, dual: Stored) -> Stored:
+        if self.x is None:
+            raise ValueError(f"{type(dual).__name__} stores a value for each pair of the model's state, but x0 is None")
         if dual.mu is not None:
             # Another model keeps its own mu, and shares whatever is learnt.
             learnt = {id(held): held for held in (*dual.parameters(), *dual.buffers()) if held.requires_grad}
             dual = copy.deepcopy(dual, learnt)
         n = as_runs(self.x).shape[1]
         pairs = (n, n) if self._graph is None else (len(self._graph.i),)
-        dual.allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
+        with plainly():
+            dual.allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
         return dual
 
     @property
     def engine(self) -> str:
         """The name of the engine that serves the model's own state."""
+        if self.x is None:
+            return self._engines.requested
         return select(self._engines.requested, self.evaluator().problem()).name
 
     @property
@@ -147,12 +160,12 @@ class Lagrangian(nn.Module):
                     f"{type(self.dual).__name__} stores a value for each edge, so a new graph may change the weights "
                     "but not the edges; build a new Lagrangian for other edges"
                 )
-            select(self._engines.requested, self.evaluator().problem())
+            if self.x is not None:
+                select(self._engines.requested, self.evaluator().problem())
         except ValueError:
             self._graph = before
             raise
         self._graphs_assigned += 1
-        self._seen = None
 
     @property
     def space(self) -> Space | None:
@@ -162,43 +175,88 @@ class Lagrangian(nn.Module):
     def graphs_assigned(self) -> int:
         return self._graphs_assigned
 
-    def evaluator(self) -> Evaluator:
-        """For the library's optimizers, loop and analyses."""
-        parts, mass = (self.measurement, self.potential, self.dual, self._graph, self._change), self.mass
-        return Evaluator(self.x, *parts, self._engines, None if mass is None else torch.atleast_2d(mass), self._space)
+    def evaluator(self, z: Tensor | None = None) -> Evaluator:
+        """For the library's optimizers, loop and analyses. In a model without a state, ``z`` stands in for it."""
+        own, mass = self._parameters["x"], self._buffers["mass"]
+        if (state := z if own is None else own) is None:
+            raise ValueError(
+                "this Lagrangian was built with x0=None, so it has no state and is only a loss; call it on a tensor, "
+                "as in model(z), or build it with a start"
+            )
+        if mass is not None:
+            validation.fixed_mass(mass)
+            with plainly():
+                mass = torch.atleast_2d(mass).detach()
+        parts = self.measurement, self.potential, self.dual, self._graph, self._change
+        evaluator = Evaluator(state, *parts, self._engines, mass, self._space)
+        if not self._checked:
+            with plainly():
+                self._space.check("z", as_runs(state.detach()))
+                validation.check_model(replace(evaluator, state=state.detach()), [], "z")
+            self._checked = True
+        return evaluator
 
+    @outside_compiler
     @outside_inference_mode
     def forward(self, z: Tensor | None = None) -> Tensor:
-        """L at the model's state, or at ``z``; summed over the runs of an ensemble."""
-        evaluator, state = self.evaluator(), self.x if z is None else validation.state("z", z)
-        _, runs, pairs = focus_on(state)
-        if pairs is None or not _taken_at(pairs, state, runs):
-            with torch.no_grad():
-                pairs = evaluator.pairs(evaluator.problem(runs, state), self._curved and state is self.x)
-        self._seen = pairs if state is self.x else None
+        """L at the model's state, or at ``z``; summed over the runs of an ensemble.
+
+        Under autocast it is computed and returned in at least float32, as torch's own losses are.
+        """
+        state = self._parameters["x"] if z is None else validation.state("z", z)
+        state = self.evaluator().state if state is None else state
+        if state.element_size() < 4 and state.device.type in autocast_devices():
+            state = state.float()
+        exact = self._value(state)
+        value = exact.to(state.dtype)
+        if state.dtype == torch.float16 and not transforming() and value.isinf() & exact.isfinite():
+            warnings.warn(f"L is {exact:.6g}, which overflows float16; pass z.float(), or use autocast", stacklevel=2)
+        return value
+
+    @without_autocast
+    def _value(self, state: Tensor) -> Tensor:
+        evaluator, own, focus = self.evaluator(state), state is self.x, focus_on(state)
+        runs, pairs = focus.runs, focus.known
+        if transforming():
+            with plainly():
+                problem = warmed(evaluator.problem(None, state.detach()))
+            pairs, mu = None, evaluator.stored(problem)
+        else:
+            if pairs is None or not visits.taken_at(pairs, state, runs):
+                with torch.no_grad():
+                    problem = evaluator.problem(runs, state if own else state.detach())
+                    pairs = evaluator.pairs(problem, self._curved and own)
+            problem, mu = pairs.problem, pairs.mu
         y = evaluator.transformed(pick(as_runs(state), runs).contiguous())
-        value = pair_energy(pairs.problem, y, pairs.mu, pairs.sums)
-        if self.potential is not None:
-            own = evaluator.potential_values(pairs.problem, y, state.ndim)
-            value = value + pairs.problem.by_mass(own).sum(dtype=torch.float64)
-        return value.to(state.dtype)
+        y = y.view_as(y) if y is state else y
+        sums = PairSums(evaluator, problem, None if pairs is None else pairs.sums)
+        energy = PairEnergy(sums)
+        if pairs is not None and y.requires_grad and torch.is_grad_enabled():
+            visits.watch(state, y, visits.Visit(evaluator, pairs, own), energy)
+        (value,) = energy(*sums.inputs(y, mu))
+        if self.potential is None:
+            return value
+        return value + problem.by_mass(evaluator.potential_values(problem, y, state.ndim)).sum(dtype=torch.float64)
 
-    def pairs_behind_gradient(self, curvature: bool) -> Pairs:
-        """The sums that ``x.grad`` came from, unless the state has moved since. Call with gradients off."""
-        seen, runs, self._curved = self._seen, focus_on(self.x).runs, curvature
-        if seen is None or not _taken_at(seen, self.x, runs) or (curvature and seen.sums.curvature is None):
-            evaluator = self.evaluator()
-            seen = self._seen = evaluator.pairs(evaluator.problem(runs), curvature)
-        return seen
+    def expect_curvature(self, wanted: bool) -> None:
+        """So that ``model()`` computes it together with the force."""
+        if wanted != self._curved:
+            self._curved = wanted
 
+    @outside_compiler
+    @without_autocast
     def lyapunov(self) -> Tensor:
         """The Lyapunov value, without gradient: shape (), or (runs,) in an ensemble."""
         return self._for_user(self.evaluator().point(rounding=False).lyapunov.to(self.x.dtype))
 
+    @outside_compiler
+    @without_autocast
     def degree(self) -> Tensor:
         """The total weight of each agent's links: shape (n,), or (runs, n)."""
         return self._for_user(self.evaluator().point(rounding=False).degree)
 
+    @outside_compiler
+    @without_autocast
     @torch.no_grad()
     def network(self) -> Tensor:
         """The links' weights, sparse, of shape (n, n) or (runs, n, n). Row i holds those that i listens to."""
@@ -210,7 +268,8 @@ class Lagrangian(nn.Module):
     def extra_repr(self) -> str:
         space = "" if self.space is None else f", space={self.space}"
         graph = "" if self._graph is None else f", graph={self._graph}"
-        return f"x of shape {tuple(self.x.shape)}, engine={self.engine!r}{graph}{space}"
+        state = "no state" if self.x is None else f"x of shape {tuple(self.x.shape)}"
+        return f"{state}, engine={self.engine!r}{graph}{space}"
 
     def _for_user(self, for_each_run: Tensor) -> Tensor:
         return for_each_run if self.x.ndim == 3 else for_each_run[0]
@@ -227,7 +286,7 @@ class Lagrangian(nn.Module):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_seen": None}
+        return {**super().__getstate__(), "_original": None}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # The first release's pickles hold the engine's name alone.
@@ -235,8 +294,12 @@ class Lagrangian(nn.Module):
         super().__setstate__({"_engines": engines, "_space": FLAT, **state})
         self._buffers.setdefault("mass", None)
         owners.register(self)
+        if self.x is not None and (original := owners.owner(self.x)) is not self:
+            # A shallow copy shares the state, and keeps its owner alive.
+            self.__dict__["_original"] = original
 
 
-def _taken_at(pairs: Pairs, state: Tensor, runs: Tensor | None) -> bool:
-    x = pick(as_runs(state.detach()), runs)
-    return (pairs.x.dtype, pairs.x.device) == (x.dtype, x.device) and torch.equal(pairs.x, x)
+def unwrapped(model: Any) -> Any:
+    """The module inside ``torch.compile``'s and ``DistributedDataParallel``'s wrappers, or else the value itself."""
+    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else compiled_module(model)
+    return model if inner is None else unwrapped(inner)

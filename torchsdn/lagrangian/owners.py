@@ -10,7 +10,6 @@ from typing import Protocol
 from torch import Tensor
 
 from torchsdn.lagrangian.evaluator import Evaluator
-from torchsdn.lagrangian.point import Pairs
 
 
 class Owner(Protocol):
@@ -18,14 +17,16 @@ class Owner(Protocol):
     def x(self) -> Tensor: ...
     def parameters(self) -> Iterator[Tensor]: ...
     def evaluator(self) -> Evaluator: ...
-    def pairs_behind_gradient(self, curvature: bool) -> Pairs: ...
+    def expect_curvature(self, wanted: bool) -> None: ...
 
 
 _by_state: "weakref.WeakValueDictionary[int, Owner]" = weakref.WeakValueDictionary()
+_models: "weakref.WeakValueDictionary[int, Owner]" = weakref.WeakValueDictionary()
 
 
 def register(model: Owner) -> None:
-    if owner(model.x) is None:
+    _models[id(model)] = model
+    if model.x is not None and owner(model.x) is None:
         _by_state[id(model.x)] = model
 
 
@@ -37,4 +38,6 @@ def owner(parameter: Tensor) -> Owner | None:
 
 def part_parameters() -> set[int]:
     """The ids of the parameters that belong to some Lagrangian's measurement, potential or dual."""
-    return {id(held) for model in list(_by_state.values()) for held in model.parameters() if held is not model.x}
+    # A copy, since another thread may be adding a model.
+    models = [model for reference in _models.valuerefs() if (model := reference()) is not None]
+    return {id(held) for model in models for held in model.parameters() if held is not model.x}

@@ -4,9 +4,11 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchsdn import _checks
+from torchsdn._modes import plainly, without_autocast
+from torchsdn._torch_private import is_batched
 from torchsdn.engines import probe
 from torchsdn.engines.problem import as_runs
 from torchsdn.engines.split import Split
@@ -18,11 +20,12 @@ from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import check_order
 
 
+@without_autocast
 @torch.no_grad()
-def check_model(model: Evaluator, tensors: list[Tensor]) -> None:
+def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> None:
     """``tensors`` are all that the model holds."""
     if model.change is not None:
-        model.change.check("x0", model.state)
+        model.change.check(name, model.state)
     model.measurement.check_precision(model.state.dtype)
     problem = model.problem()
     if (k := model.dual.count) is not None and k >= (n := problem.like.shape[1]):
@@ -44,7 +47,7 @@ def check_model(model: Evaluator, tensors: list[Tensor]) -> None:
     else:
         return
     if ranks.rank == 0 and ranks.count > 1:
-        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=5)
+        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=7)
 
 
 def state(name: str, state: Any) -> Tensor:
@@ -57,25 +60,45 @@ def state(name: str, state: Any) -> Tensor:
     return state
 
 
-def mass(mass: Any, state: Tensor) -> Tensor | None:
+def start(x0: Any) -> nn.Parameter:
+    if isinstance(x0, Tensor) and is_batched(x0):
+        raise ValueError("vmap cannot batch a model's own state; pass the batch to model(z) or to rollout as x0")
+    if isinstance(x0, nn.Parameter):
+        state("x0", _checks.floats("x0", x0))
+        return x0
+    with plainly():
+        # Detached first, so that it is copied.
+        return nn.Parameter(state("x0", _checks.floats("x0", x0.detach() if isinstance(x0, Tensor) else x0)))
+
+
+def fixed_mass(mass: Any) -> None:
+    if isinstance(mass, Tensor) and mass.requires_grad:
+        raise ValueError("mass needs a gradient, but masses are fixed; pass mass.detach()")
+    if isinstance(mass, Tensor) and is_batched(mass):
+        raise ValueError("vmap cannot batch mass; use an ensemble, with masses of shape (runs, n)")
+
+
+def mass(mass: Any, state: Tensor | None) -> Tensor | None:
     if mass is None:
         return None
-    masses, (runs, n, _) = _checks.floats("mass", mass), as_runs(state).shape
+    masses = _checks.floats("mass", mass)
+    # Without a state, the masses alone say how many agents there are.
+    state = torch.atleast_2d(masses)[..., None] if state is None else state
+    runs, n = as_runs(state).shape[:2]
     if masses.shape not in ((n,), (runs, n)):
         for_runs = f" or ({runs}, {n})" if runs > 1 else ""
         raise ValueError(f"mass has shape {tuple(masses.shape)}, but {n} agents need shape ({n},){for_runs}")
-    if masses.requires_grad:
-        raise ValueError("mass needs a gradient, but masses are fixed; pass mass.detach()")
     masses = masses.to(state.device, state.dtype)
     _checks.refuse("mass", masses, (masses <= 0) | masses.isinf(), f"positive and finite in {state.dtype}")
     return masses
 
 
-def space(space: Any, state: Tensor, change: Change | None) -> Space:
+def space(space: Any, state: Tensor | None, change: Change | None) -> Space:
     space = as_space(space)
     if space.confines and change is not None:
         raise ValueError(f"a transform cannot be combined with {space}; give the transformed states as x0")
-    space.check("x0", as_runs(state.detach()))
+    if state is not None:
+        space.check("x0", as_runs(state.detach()))
     return space
 
 

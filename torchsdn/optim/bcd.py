@@ -1,5 +1,6 @@
 """Block coordinate descent."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
@@ -7,11 +8,13 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._modes import plainly
 from torchsdn.engines.problem import kernels, total, uses_kernels
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.optim import in_place
 from torchsdn.optim.rule import Rule, Sums
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
-from torchsdn.optim.view import Group, Move, View
+from torchsdn.optim.view import Group, Move, View, lr_of
 
 
 class BCD(Rule):
@@ -46,7 +49,7 @@ class BCD(Rule):
     def move(self, sums: Sums, group: Group) -> Tensor:
         weight = (sums.degree + _self_weights(group, sums.model, sums.x, sums.mass)).unsqueeze(2)
         still = (weight == 0) | weight.isinf()
-        rate = float(group["lr"]) / _m(group, sums.model)
+        rate = lr_of(group) / _m(group, sums.model)
         return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
 
     @staticmethod
@@ -65,7 +68,7 @@ class BCD(Rule):
 
     def advance(self, view: View) -> Move:
         slot = view.slots[0]
-        if not self.built_in or len(view.slots) > 1 or slot.model is None:
+        if not self.built_in or len(view.slots) > 1 or slot.model is None or slot.group.get("differentiable"):
             return super().advance(view)
         # The run's own pass over the state adds up the promise, so it is handed over as a bracket.
         sums, group = self._sums_of(slot), slot.group
@@ -74,6 +77,14 @@ class BCD(Rule):
         own, rate = _self_weights(group, sums.model, sums.x, sums.mass), float(group["lr"]) / _m(group, sums.model)
         y = kernels("torchsdn.optim.bcd_kernel").stepped(sums.x, sums.force, sums.degree, own, rate)
         return Move([slot.state_at(y)], bracket=self._bracket(sums, group))
+
+    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+        return self.built_in and not any(isinstance(group["self_weight"], Tensor) for group in groups)
+
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+        for bundle, lr in zip(bundles, *in_place.read(in_place.rates(bundles)), strict=True):
+            weight = 1.0 if bundle.group["self_weight"] is None else bundle.group["self_weight"]
+            bundle.add(-lr / _m(bundle.group, None) / weight if weight else 0.0)
 
     def _bracket(self, sums: Sums, group: Group) -> tuple[float, Tensor]:
         """The promise is Σ w_i·‖Δ_i‖²·(r_i·m·(degree_i + s_i)/lr − M·degree_i − c_i/2). An unknown bound is m."""
@@ -148,4 +159,5 @@ def _shaped(weights: Tensor | float | None, like: Tensor) -> Tensor:
 
 @lru_cache(maxsize=16)
 def _same_for_all(weight: float, device: torch.device) -> Tensor:
-    return torch.full((1, 1), weight, dtype=torch.float64, device=device)
+    with plainly():
+        return torch.full((1, 1), weight, dtype=torch.float64, device=device)

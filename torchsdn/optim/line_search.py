@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchsdn.lagrangian.point import ROUNDING_ULPS
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
-from torchsdn.optim.view import Move, Slot, View, for_each_run
+from torchsdn.optim.view import Move, Slot, View, for_each_run, lr_of
 
 # From a slot and its step size: the new y, and the terms of the promised drop.
 Trial = Callable[[Slot, Tensor | float], tuple[Tensor, Tensor]]
@@ -34,7 +34,7 @@ def obstacle(name: str, setting: Setting) -> str | None:
 def step(view: View, trial: Trial) -> Move:
     """Step every slot, with one search for the groups that ask for it. Each run of an ensemble has its own."""
     fixed = {
-        index: slot.state_at(trial(slot, float(slot.group["lr"]))[0])
+        index: slot.state_at(trial(slot, lr_of(slot.group))[0])
         for index, slot in enumerate(view.slots)
         if not slot.group["line_search"]
     }

@@ -2,34 +2,60 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._modes import outside_inference_mode
-from torchsdn.lagrangian import Lagrangian, owners
+from torchsdn._modes import outside_compiler, outside_inference_mode, plainly
+from torchsdn.lagrangian import Lagrangian, owners, unwrapped, visits
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.optim import clients, in_place
 from torchsdn.optim.symmetry import asymmetries
 from torchsdn.optim.theorem import Setting, Theorem, no_theorem
-from torchsdn.optim.torch_view import Member, TorchView
-from torchsdn.optim.view import Group, Move, View
+from torchsdn.optim.torch_view import Call, TorchView, as_value, is_ordinary
+from torchsdn.optim.view import Group, Member, Move, View
+
+# Options of torch's own optimizers, which a group would accept without any effect, and what to do in their place.
+_FOREIGN = {
+    "maximize": "negate the loss, or use SaddleFlow, whose groups can ascend",
+    "weight_decay": "add the penalty to the loss",
+    "momentum": "write a Rule that keeps a velocity",
+    "differentiable": "use rollout for gradients through the steps",
+}
 
 
 class Method(torch.optim.Optimizer):
     uses_curvature: ClassVar[bool] = False
     moves_dual: ClassVar[bool] = False
     _reports: list[Move] | None = None
+    _replicas: clients.Replicas | None = None
 
     def __init__(self, params: Any, **defaults: Any) -> None:
         # Holding the models lets a copy of the optimizer bring them along.
         self._models: list[owners.Owner] = []
-        super().__init__([params.x] if isinstance(params, Lagrangian) else params, self._checked(defaults))
+        super().__init__(_parameters(params), self._checked(defaults))
 
     def advance(self, view: View) -> Move:
         """The step from ``view``. It writes nothing."""
         raise NotImplementedError
+
+    def check_view(self, view: View) -> None:
+        """Refuse a state that the method cannot step from. Kept apart, since ``advance`` reads no values."""
+
+    @property
+    def uses_degree(self) -> bool:
+        return False
+
+    def gradient_obstacle(self, group: Group) -> str | None:
+        """Why ``advance`` is not a differentiable function of the view, or None if it is."""
+        return f"{type(self).__name__}'s is not; use BCD, or another method with a fixed step"
+
+    def _closure_obstacle(self, group: Group) -> str | None:
+        user = self._closure_user(group)
+        return user and f"with {user} its length comes from the loss; leave that option out"
 
     def theorem(self, setting: Setting) -> Theorem:
         """What is promised for each step in this setting."""
@@ -60,23 +86,50 @@ class Method(torch.optim.Optimizer):
         """What in this group needs the closure, if anything does."""
         return None
 
+    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+        """Whether ``_step_in_place`` can move these groups' ordinary parameters. ``alone``: there are no others."""
+        return False
+
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+        """``advance`` and its writing in one, where there are no neighbours. It waits for the host at most once."""
+        raise NotImplementedError
+
     def _checked(self, group: Group) -> dict[str, Any]:
-        lr = _checks.number("lr", group["lr"], least=0)
+        _checks.scalar("lr", group["lr"], least=0)
         if not isinstance(group["lr"], Tensor):
-            group["lr"] = lr
-        self._check_options(group)
+            group["lr"] = _checks.number("lr", group["lr"])
+        with plainly():
+            self._check_options(group)
         return group
 
+    def check_groups(self) -> None:
+        """A group can also be changed in place, or loaded."""
+        for group in self.param_groups:
+            for option, remedy in _FOREIGN.items():
+                # torch adds "differentiable" to the defaults of a copy.
+                if (option == "differentiable" or option not in self.defaults) and group.get(option):
+                    raise ValueError(
+                        f"a group has {option}={group[option]}, but {type(self).__name__} has no such option; {remedy}"
+                    )
+
+    def check_model(self, group: Group, model: Evaluator) -> None:
+        self._check_model(group, model)
+
+    def was_built_on(self, model: Lagrangian) -> bool:
+        return any(model is own for own in self._models)
+
     def add_param_group(self, param_group: dict[str, Any]) -> None:
-        if isinstance(param_group, dict) and isinstance(param_group.get("params"), Lagrangian):
-            param_group = {**param_group, "params": [param_group["params"].x]}
+        if isinstance(param_group, dict) and isinstance(param_group.get("params"), torch.nn.Module):
+            param_group = {**param_group, "params": _parameters(param_group["params"])}
         super().add_param_group(param_group)
         group = self.param_groups[-1]
         models = [model for parameter in group["params"] if (model := owners.owner(parameter)) is not None]
         try:
             self._checked(group)
-            for model in models:
-                self._check_model(group, model.evaluator())
+            self.check_groups()
+            for evaluator in [model.evaluator() for model in models]:
+                with plainly():
+                    self._check_model(group, evaluator)
         except ValueError:
             self.param_groups.pop()
             raise
@@ -90,28 +143,59 @@ class Method(torch.optim.Optimizer):
         parts = owners.part_parameters()
         return [member for member in members if id(member[0]) not in parts and member[0].numel()]
 
+    @outside_compiler
     @outside_inference_mode
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         """Take one step from the gradients in ``.grad``, after calling ``closure`` if there is one."""
-        loss = None
+        self.check_groups()
+        loss, user = None, next(filter(None, map(self._closure_user, self.param_groups)), None)
+        if closure is None and user is not None:
+            raise ValueError(
+                f"{user} needs a closure: call optimizer.step(closure), where closure() clears the gradients, "
+                "computes the loss, calls backward() and returns the loss"
+            )
+        members = self.members()
+        parameters = [parameter for parameter, _ in members]
         if closure is not None:
             with torch.enable_grad():
-                loss = closure()
-        for group in self.param_groups if closure is None else ():
-            if (user := self._closure_user(group)) is not None:
-                raise ValueError(
-                    f"{user} needs a closure: call optimizer.step(closure), where closure() clears the gradients, "
-                    "computes the loss, calls backward() and returns the loss"
-                )
+                loss = closure() if user is None else clients.call_on_clear_gradients(closure, parameters, user)
+        if self._replicas is None:
+            self._replicas = clients.Replicas()
+        mean = partial(self._replicas.mean, parameters=parameters)
         with torch.no_grad():
-            members = [member for member in self.members() if member[0].grad is not None]
-            if members:
-                view = TorchView(members, closure, loss, self.uses_curvature)
-                move = self.advance(view)
-                view.write(move.states, move.duals)
-                if self._reports is not None:
-                    self._reports.append(move)
+            members = [member for member in members if member[0].grad is not None]
+            self._move(Call(members, closure, self.uses_curvature, mean), loss)
         return loss
+
+    def _move(self, call: Call, loss: Any) -> None:
+        ordinary: list[Member] = []
+        others: list[Member] = []
+        noted = []
+        for member in call.members:
+            found = visits.behind_gradient(member[0])
+            if len(found) > 1 and self.uses_degree:
+                raise ValueError(
+                    f"{type(self).__name__} steps by an agent's degree, but the gradient of a parameter of shape "
+                    f"{tuple(member[0].shape)} comes from {len(found)} Lagrangians; make it the state of one of them, "
+                    "or use MirrorDescent or a stock optimizer"
+                )
+            (ordinary if is_ordinary(member[0], found) and in_place.fits(member[0]) else others).append(member)
+            noted.append((member, found))
+        groups = list({id(group): group for _, group in ordinary}.values())
+        if not (ordinary and self._steps_in_place(groups, not others)):
+            ordinary, others = [], call.members
+        move = view = None
+        if others:
+            kept = set(map(id, others))
+            view = TorchView(call._replace(members=others), loss, None, [v for own, v in noted if id(own) in kept])
+            self.check_view(view)
+            move = self.advance(view)
+        if ordinary:
+            self._step_in_place(in_place.bundles(ordinary), lambda: call.mean(as_value(loss, ordinary[0][0])))
+        if view is not None and move is not None:
+            view.write(move.states, move.duals)
+            if self._reports is not None:
+                self._reports.append(move)
 
     @contextmanager
     def reporting(self) -> Iterator[list[Move]]:
@@ -124,3 +208,7 @@ class Method(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_models": self._models}
+
+
+def _parameters(params: Any) -> Any:
+    return [model.evaluator().state] if isinstance(model := unwrapped(params), Lagrangian) else params

@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.lagrangian.evaluator import Evaluator
-from torchsdn.optim import line_search, mirror_maps
+from torchsdn.optim import in_place, line_search, mirror_maps
 from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Setting, Theorem
 from torchsdn.optim.view import Group, Move, Slot, View
@@ -48,12 +49,30 @@ class MirrorDescent(Method):
     def _closure_user(self, group: Group) -> str | None:
         return "line_search=True" if group["line_search"] else None
 
-    def advance(self, view: View) -> Move:
+    def check_view(self, view: View) -> None:
         for slot in view.slots:
-            # A state may underflow to zero on the way, and then stays there.
-            if slot.group["mirror"] == "entropy" and (slot.y < 0).any():
-                raise ValueError(f"a parameter holds {slot.y.min().item()}, but must be {_POSITIVE}")
+            if slot.group["mirror"] == "entropy":
+                _check_least(slot.y.amin().item())
+
+    def advance(self, view: View) -> Move:
         return line_search.step(view, _trial)
+
+    def gradient_obstacle(self, group: Group) -> str | None:
+        return self._closure_obstacle(group)
+
+    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+        searches = any(group["line_search"] for group in self.param_groups)
+        return not searches and not any(callable(group["mirror"]) for group in groups)
+
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+        positive = [bundle for bundle in bundles if bundle.group["mirror"] == "entropy"]
+        for bundle in positive:
+            bundle.coalesce()
+        rates, least = in_place.read(in_place.rates(bundles), [bundle.least() for bundle in positive])
+        for value in least:
+            _check_least(value)
+        for bundle, lr in zip(bundles, rates, strict=True):
+            (bundle.multiply_by_exp if bundle.group["mirror"] == "entropy" else bundle.add)(-lr)
 
     def _obstacle(self, setting: Setting) -> str | None:
         return line_search.obstacle(type(self).__name__, setting)
@@ -78,8 +97,17 @@ class MirrorDescent(Method):
         super().load_state_dict({**state_dict, "param_groups": groups})
 
 
+def _check_least(least: float) -> None:
+    # A state may underflow to zero on the way, and then stays there.
+    if least < 0:
+        raise ValueError(f"a parameter holds {least}, but must be {_POSITIVE}")
+
+
 def _trial(slot: Slot, rate: Tensor | float) -> tuple[Tensor, Tensor]:
     mirror, push = slot.group["mirror"], -rate * slot.force
+    if callable(mirror) and slot.group.get("differentiable"):
+        # Only a line search reads the divergence.
+        return mirror_maps.differentiable(mirror, slot.y, push), torch.zeros_like(push)
     if callable(mirror):
         y, divergence = mirror_maps.custom(mirror, slot.y, push)
     else:

@@ -6,11 +6,16 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._modes import plainly
 from torchsdn.engines.dense import derivative
+from torchsdn.lagrangian.pieces import Summed
+from torchsdn.lagrangian.reads import Reads, swapped
 from torchsdn.parts.quadrature import integrate
 
 # Enough for bisection to cross the whole range of a float64.
 _MOST_ITERATIONS = 2200
+# Enough for three derivatives.
+_NEWTON_STEPS = 2
 
 
 def entropy(x: Tensor, push: Tensor) -> tuple[Tensor, Tensor]:
@@ -37,6 +42,34 @@ def custom(psi: Callable[[Tensor], Tensor], x: Tensor, push: Tensor) -> tuple[Te
     short = direct <= torch.finfo(x.dtype).eps ** 0.25 * (before.abs() + after.abs())
     integral = integrate(lambda s: (s - x) * _derivatives(psi, s)[1], x, new)
     return new, torch.where(short, integral, direct)
+
+
+def differentiable(psi: Callable[[Tensor], Tensor], x: Tensor, push: Tensor) -> Tensor:
+    """``custom``'s x⁺, with derivatives in x, in the push and in whatever Ψ reads."""
+    with plainly():
+        sample = x.detach()
+    reads = Reads([], lambda: psi(sample))
+
+    def solved(x: Tensor, push: Tensor, *varying: Tensor) -> list[Tensor]:
+        with swapped(reads.swaps(varying)):
+            with torch.no_grad():
+                new = custom(psi, x, push)[0]
+            if not torch.is_grad_enabled():
+                return [new]
+            # From the solution, each Newton step doubles the number of derivatives that are right.
+            goal = _slopes(psi, x)[0] + push
+            for _ in range(_NEWTON_STEPS):
+                slope, bend = _slopes(psi, new)
+                new = new + (goal - slope) / bend
+            return [new]
+
+    return Summed([solved])(x, push, *reads.varying)[0]
+
+
+def _slopes(psi: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:
+    own = x.view_as(x) if x.requires_grad else x.detach().requires_grad_()
+    slope = derivative(psi(own), own, True)
+    return slope, derivative(slope, own, True)
 
 
 def _derivatives(psi: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

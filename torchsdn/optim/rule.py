@@ -12,7 +12,6 @@ from torchsdn import _checks
 from torchsdn.engines.problem import pick
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS
-from torchsdn.optim import curvature
 from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem, no_theorem
 from torchsdn.optim.view import Group, Move, Slot, View
@@ -41,8 +40,14 @@ class Rule(Method):
     def __init__(self, params: Any, lr: float | Tensor = 1.0, **options: Any) -> None:
         users = set(vars(self))
         super().__init__(params, lr=lr, **options)
-        # A scheduler adds the last two.
-        self._not_the_users = set(vars(self)) - users | {"_not_the_users", "_reports", "step", "_opt_called"}
+        # A scheduler adds "step" and "_opt_called".
+        self._not_the_users = set(vars(self)) - users | {
+            "_not_the_users",
+            "_reports",
+            "step",
+            "_opt_called",
+            "_replicas",
+        }
 
     def move(self, sums: Sums, group: Group) -> Tensor:
         """The step Δ, shaped like ``sums.x``."""
@@ -62,6 +67,13 @@ class Rule(Method):
     def conjectures(self) -> bool:
         """Whether it makes a promise that is the user's own."""
         return not self.built_in and type(self).promise is not Rule.promise
+
+    @property
+    def uses_degree(self) -> bool:
+        return not self.uses_curvature
+
+    def gradient_obstacle(self, group: Group) -> str | None:
+        return self._closure_obstacle(group)
 
     def advance(self, view: View) -> Move:
         states, promise = [], None
@@ -86,14 +98,12 @@ class Rule(Method):
                 f"{type(self).__name__} needs the curvature of parameters outside a Lagrangian: call "
                 "backward(create_graph=True)"
             )
-        return [self._sums_of(slot) for slot in view.slots]
+        if not self.uses_curvature:
+            return [self._sums_of(slot) for slot in view.slots]
+        return [self._sums_of(slot, view.curvature(slot, self.state)) for slot in view.slots]
 
-    def _sums_of(self, slot: Slot) -> Sums:
-        y, bend = slot.y, None
-        if self.uses_curvature and slot.point is None:
-            bend = curvature.estimated(slot.parameter, self.state[slot.parameter]).reshape(y.shape)
-        elif self.uses_curvature and slot.point is not None and slot.point.curvature is not None:
-            bend = slot.point.curvature.expand_as(y)
+    def _sums_of(self, slot: Slot, bend: Tensor | None = None) -> Sums:
+        y = slot.y
         degree = y.new_zeros(y.shape[:2]) if slot.point is None else slot.point.degree
         mass = None if slot.point is None else slot.point.problem.masses
         return Sums(y, slot.force, degree, bend, slot.parameter, slot.model, mass)

@@ -14,7 +14,7 @@ from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.reference import on_host, reference_obstacle
 from torchsdn.optim.theorem import Check, Reference, Setting, Step, Theorem, rounding_inside_g
-from torchsdn.optim.view import Group, Move, View
+from torchsdn.optim.view import Group, Move, View, lr_of
 from torchsdn.parts.quadrature import refined
 from torchsdn.parts.stored import Stored
 
@@ -47,6 +47,9 @@ class SaddleFlow(Method):
         ahead = view.moved(*_euler(view, view))
         return Move(*_euler(view, ahead), midpoint=ahead.slots[0])
 
+    def gradient_obstacle(self, group: Group) -> str | None:
+        return None
+
     def _obstacle(self, setting: Setting) -> str | None:
         dual = setting.model.dual
         if setting.group["maximize"] or not (isinstance(dual, Stored) or (dual.convex and dual.concave)):
@@ -62,17 +65,21 @@ class SaddleFlow(Method):
 def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | None]]:
     states, duals = [], []
     for slot, there in zip(start.slots, velocity.slots, strict=True):
-        lr, mu = float(slot.group["lr"]), None
+        lr, mu = lr_of(slot.group), None
         # Under a transform the flow moves x itself along the force in y.
-        x = slot.x.add(there.force, alpha=lr if slot.group["maximize"] else -lr)
+        x = _added(slot.x, there.force, lr if slot.group["maximize"] else -lr)
         states.append(x if slot.model is None else slot.model.space.project(x, slot.x))
         if slot.point is not None and there.point is not None and slot.point.mu is not None:
             dual = slot.point.problem.dual
             assert isinstance(dual, Stored) and there.point.mu is not None
             drift = dual.drift(pair_values(there.point.problem, there.y), there.point.mu)
-            mu = slot.point.mu.add(drift, alpha=lr * slot.group["rate"]).clamp_(0, dual.bound)
+            mu = _added(slot.point.mu, drift, lr * slot.group["rate"]).clamp(0, dual.bound)
         duals.append(mu)
     return states, duals
+
+
+def _added(start: Tensor, velocity: Tensor, time: Tensor | float) -> Tensor:
+    return start + time * velocity if isinstance(time, Tensor) else start.add(velocity, alpha=time)
 
 
 class Orbit(Theorem):

@@ -1,5 +1,7 @@
 """The subgradient method."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,10 +11,11 @@ from torchsdn import _checks
 from torchsdn.engines.problem import pick, total
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.optim import in_place
 from torchsdn.optim.method import Method
 from torchsdn.optim.reference import on_host, reference_obstacle
 from torchsdn.optim.theorem import Check, Reference, Setting, Step, Theorem, rounding_inside_g
-from torchsdn.optim.view import Group, Move, View, for_each_run
+from torchsdn.optim.view import Group, Move, View, for_each_run, lr_of
 
 
 class Subgradient(Method):
@@ -47,19 +50,52 @@ class Subgradient(Method):
         value = view.value()[0] if any(slot.group["target"] is not None for slot in view.slots) else None
         states = []
         for slot in view.slots:
-            group, state = slot.group, self.state[slot.parameter]
-            # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.
-            step = state["step"] = state.get("step", 0) + 1
-            rate = float(group["lr"])
+            group, rate = slot.group, self._rate(slot.parameter, slot.group, lr_of(slot.group))
             if group["target"] is not None and value is not None:
                 alpha = rate * (value - group["target"]).clamp(min=0) / (squared.sum() if len(value) == 1 else squared)
+            elif group["normalize"]:
+                # The root's slope at 0 would make a gradient NaN.
+                alpha = rate / squared.masked_fill(squared == 0, 1).sqrt()
             else:
-                rate /= step ** group["decay"]
-                alpha = rate / squared.sqrt() if group["normalize"] else torch.full_like(squared, rate)
-            alpha = torch.where(squared == 0, 0, alpha)
+                alpha = rate * torch.ones_like(squared)
+            if group["normalize"] or not group.get("differentiable"):
+                alpha = torch.where(squared == 0, 0, alpha)
             fall = for_each_run(alpha, slot.y.new_empty(0, dtype=torch.float64)) * slot.force
             states.append(slot.state_at((slot.y - fall).to(slot.y.dtype)))
         return Move(states, rate=rate, alpha=alpha)
+
+    def _rate(self, parameter: Tensor, group: Group, lr: Any) -> Any:
+        """Count a step of this parameter, and return γ."""
+        state = self.state[parameter]
+        # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.
+        step = state["step"] = state.get("step", 0) + 1
+        return lr if group["target"] is not None else lr / step ** group["decay"]
+
+    def gradient_obstacle(self, group: Group) -> str | None:
+        return self._closure_obstacle(group)
+
+    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+        return alone
+
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+        aims = any(bundle.group["target"] is not None for bundle in bundles)
+        measured = bundles if aims or any(bundle.group["normalize"] for bundle in bundles) else []
+        for bundle in measured:
+            bundle.coalesce()
+        rates, norms, value = in_place.read(
+            in_place.rates(bundles), [bundle.norm() for bundle in measured], [loss()] if aims else []
+        )
+        norm = math.hypot(*norms)
+        for bundle, lr in zip(bundles, rates, strict=True):
+            group, factor = bundle.group, 1.0
+            if group["target"] is not None:
+                factor = max(value[0] - group["target"], 0.0) / norm / norm if norm else 0.0
+            elif group["normalize"]:
+                factor = 1 / norm if norm else 0.0
+            # A parameter that once had no gradient is behind the others in its schedule.
+            own = [self._rate(parameter, group, lr) for parameter in bundle.parameters]
+            for rate in set(own):
+                bundle.among([rate == other for other in own]).add(-rate * factor)
 
     def memoryless(self, group: Group) -> bool:
         return group["decay"] == 0 or group["target"] is not None

@@ -1,37 +1,43 @@
 """The view of a ``step(closure)``: forces come from ``.grad``, and looking elsewhere calls the closure there."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsdn.engines.problem import as_runs, pick
-from torchsdn.lagrangian import owners
+from torchsdn.lagrangian import owners, visits
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
-from torchsdn.optim.view import Group, Slot, View
+from torchsdn.optim import curvature
+from torchsdn.optim.view import Member, Slot, View
 
-Member = tuple[Tensor, Group]
+
+class Call(NamedTuple):
+    """What stays the same for all the views of one step."""
+
+    members: list[Member]
+    closure: Callable[[], Any] | None
+    curvature: bool
+    #: Averages over the replicas, if there are any.
+    mean: Callable[[Tensor], Tensor]
 
 
 class TorchView(View):
-    def __init__(
-        self,
-        members: list[Member],
-        closure: Callable[[], Any] | None,
-        loss: Any,
-        curvature: bool,
-        by_run: bool | None = None,
-    ) -> None:
-        self._members, self._closure, self._loss, self._curvature = members, closure, loss, curvature
-        self._by_run = by_run
-        self._pairs: dict[int, Pairs] = {}
-        self.slots = [self._slot(*member) for member in members]
+    """``noted`` holds, for each member, the Lagrangians behind its gradient, if those have been looked up."""
 
-    def _slot(self, parameter: Tensor, group: Group) -> Slot:
-        owner = owners.owner(parameter)
+    def __init__(
+        self, call: Call, loss: Any, by_run: bool | None = None, noted: list[list[visits.Visit]] | None = None
+    ) -> None:
+        self._call, self._loss, self._by_run = call, loss, by_run
+        self._pairs: dict[int, Pairs] = {}
+        noted = [visits.behind_gradient(parameter) for parameter, _ in call.members] if noted is None else noted
+        self.slots = [self._slot(member, found) for member, found in zip(call.members, noted, strict=True)]
+
+    def _slot(self, member: Member, noted: list[visits.Visit]) -> Slot:
+        (parameter, group), curved = member, self._call.curvature
         grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.detach().to_dense()
-        if owner is None:
+        if is_ordinary(parameter, noted):
             if parameter.is_complex():
                 parameter_as_real, grad = torch.view_as_real(parameter), torch.view_as_real(grad.resolve_conj())
             else:
@@ -39,22 +45,26 @@ class TorchView(View):
             shape = (1, len(parameter) if parameter.ndim else 1, -1)
             x, force = (_own_copy(tensor).view(shape) for tensor in (parameter_as_real, grad))
             return Slot(parameter, group, x, x, force)
-        model, pairs = owner.evaluator(), owner.pairs_behind_gradient(self._curvature)
+        model, pairs = visits.at_parameter(parameter, noted[0] if noted else None, curved)
         self._pairs[id(parameter)] = pairs
         # The force is in .grad already, so the potential is looked at again only for its curvature.
-        point = model.whole(pairs, self._curvature, rounding=False, potential=self._curvature)
-        force = _own_copy(pick(as_runs(grad), pairs.problem.runs))
+        point = model.whole(pairs, curved, rounding=False, potential=curved)
+        force = _own_copy(pick(as_runs(grad.reshape(model.state.shape)), pairs.problem.runs))
         if pairs.problem.masses is not None:
             force /= pairs.problem.masses.unsqueeze(2)
         if model.change is not None:
             force /= model.change.slope(pairs.x)
         return Slot(parameter, group, pairs.x, point.y, force, model, point)
 
+    def curvature(self, slot: Slot, state: dict[Tensor, Any]) -> Tensor:
+        grad = slot.parameter.grad
+        if slot.point is not None and (grad is None or not grad.requires_grad):
+            return super().curvature(slot, state)
+        return curvature.of_the_loss(slot, state[slot.parameter], self._call.mean)
+
     def value(self) -> tuple[Tensor, Tensor]:
-        if self._loss is None:
-            raise ValueError("the closure must return the loss, but it returned None")
         like = self.slots[0].x
-        loss = torch.as_tensor(self._loss, dtype=torch.float64, device=like.device).detach().reshape(1)
+        loss = self._call.mean(as_value(self._loss, like))
         last_place = ROUNDING_ULPS * torch.finfo(like.dtype).eps
         points = [slot.model.whole(self._pairs[id(slot.parameter)]) for slot in self.slots if slot.model is not None]
         rounding = last_place * loss.abs() + sum(point.rounding().sum().to(loss) for point in points)
@@ -71,17 +81,17 @@ class TorchView(View):
         return energy if plain or not energy.isfinite().all() else energy + extra, points[0].rounding()
 
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> View:
-        assert self._closure is not None
+        assert self._call.closure is not None
         self.write(states, duals)
         for slot in self.slots:
             slot.parameter.grad = None
         try:
             with torch.enable_grad():
-                loss = self._closure()
+                loss = self._call.closure()
         except BaseException:
             self.write([slot.x for slot in self.slots], [getattr(slot.point, "mu", None) for slot in self.slots])
             raise
-        return TorchView(self._members, self._closure, loss, self._curvature, self._by_run)
+        return TorchView(self._call, loss, self._by_run)
 
     def write(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None) -> None:
         for slot, x, mu in zip(self.slots, states, duals or [None] * len(states), strict=True):
@@ -90,6 +100,17 @@ class TorchView(View):
             else:
                 target = torch.view_as_real(slot.parameter) if slot.parameter.is_complex() else slot.parameter
                 target.copy_(x.view(target.shape))
+
+
+def as_value(loss: Any, like: Tensor) -> Tensor:
+    if loss is None:
+        raise ValueError("the closure must return the loss, but it returned None")
+    return torch.as_tensor(loss, dtype=torch.float64, device=like.device).detach().reshape(1)
+
+
+def is_ordinary(parameter: Tensor, noted: list[visits.Visit]) -> bool:
+    """Whether it has no neighbours: it is no model's state, and its gradient did not come from just one Lagrangian."""
+    return len(noted) != 1 and owners.owner(parameter) is None
 
 
 def _own_copy(tensor: Tensor) -> Tensor:

@@ -12,6 +12,12 @@ from torchsdn.lagrangian.point import Point
 
 # A torch parameter group, which holds whatever the user passed.
 Group = dict[str, Any]
+Member = tuple[Tensor, Group]
+
+
+def lr_of(group: Group) -> Any:
+    """A float, except that a rollout keeps a tensor, for its gradient."""
+    return group["lr"] if group.get("differentiable") else float(group["lr"])
 
 
 @dataclass(slots=True)
@@ -44,6 +50,11 @@ class View:
 
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "View":
         raise NotImplementedError
+
+    def curvature(self, slot: Slot, state: dict[Tensor, Any]) -> Tensor:
+        """The diagonal of the objective's Hessian, shaped like ``slot.y``. ``state`` is the optimizer's."""
+        assert slot.point is not None and slot.point.curvature is not None
+        return slot.point.curvature.expand_as(slot.y)
 
     def total(self, terms: Sequence[Tensor]) -> Tensor:
         """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything.

@@ -144,10 +144,11 @@ class Graph:
             raise ValueError(f"the graph has an edge at agent {self._least_n - 1}, but the agents are 0 to {n - 1}")
 
     def links_for(self, n: int, device: torch.device) -> Links:
-        if (n, device) not in self._cached:
+        if (links := self._cached.get((n, device))) is None:
             self._check_size(n)
-            self._cached = {(n, device): Links(self.i, self.j, self.weight, self.directed, n, device)}
-        return self._cached[n, device]
+            links = Links(self.i, self.j, self.weight, self.directed, n, device)
+            self._cached = {(n, device): links}
+        return links
 
 
 def _agents(name: str, indices: Any) -> np.ndarray:

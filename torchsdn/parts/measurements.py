@@ -115,7 +115,7 @@ class Product(Measurement):
 
     def __init__(self, threshold: Any = 1.0) -> None:
         super().__init__()
-        _checks.number("threshold", threshold)
+        _checks.scalar("threshold", threshold)
         self.threshold = threshold
 
     def forward(self, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> Tensor:

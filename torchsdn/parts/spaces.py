@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._modes import with_slopes_of
 
 
 class Space:
@@ -106,7 +107,7 @@ class Sphere(Space):
     def project(self, y: Tensor, old: Tensor | None = None) -> Tensor:
         ended = y / squared_norm(y).sqrt().unsqueeze(-1)
         # An agent that stays does not pick up the rounding.
-        return ended if old is None or y.requires_grad else torch.where((y == old).all(-1, keepdim=True), old, ended)
+        return ended if old is None else with_slopes_of(ended, old.where((y == old).all(-1, keepdim=True), ended))
 
     def scale(self, y: Tensor) -> Tensor:
         return torch.ones_like(y)

@@ -102,7 +102,7 @@ class Augmented(Stored):
 
     def __init__(self, rho: Any, init: Any = 0.0, bound: float = 1.0) -> None:
         super().__init__(init, bound)
-        _checks.number("rho", rho, above=0)
+        _checks.scalar("rho", rho, above=0)
         self.rho = rho
 
     def _rho(self, like: Tensor) -> Tensor:

@@ -111,7 +111,7 @@ class Steep(Transfer):
 
     def __init__(self, beta: Any) -> None:
         Dual.__init__(self)
-        _checks.number("beta", beta, above=0)
+        _checks.scalar("beta", beta, above=0)
         self.beta = beta
 
     def _beta(self, like: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions.transforms import ComposeTransform, ExpTransform, Transform
 
 from torchsdn import _checks
+from torchsdn._modes import with_slopes_of
 from torchsdn._torch_private import InverseTransform
 
 
@@ -35,7 +36,7 @@ class Change:
         """The state whose image is ``y``. An agent that stays does not pick up the round trip's rounding."""
         # Some inverses would silently fold a y outside the transform's range back into it.
         x = self._transform.inv(y).where(self._transform.codomain.check(y), torch.nan)
-        return torch.where(y == old_y, old_x, x)
+        return with_slopes_of(x, torch.where(y == old_y, old_x, x))
 
     def slope(self, x: Tensor) -> Tensor:
         with torch.enable_grad():

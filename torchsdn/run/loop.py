@@ -17,7 +17,7 @@ from torchsdn.optim.reference import as_reference
 from torchsdn.optim.theorem import Setting, Step, Theorem, no_theorem
 from torchsdn.optim.view import Move
 from torchsdn.run import ledger, measures
-from torchsdn.run.arguments import memoryless, state_group
+from torchsdn.run.arguments import memoryless, state_group, unwrap
 from torchsdn.run.callbacks import call_back
 from torchsdn.run.certificate import Examiner
 from torchsdn.run.members import Members, among, put_back
@@ -61,6 +61,7 @@ class Run:
         reference: Any = None,
         variants: Variant | Sequence[Variant] = (),
     ) -> None:
+        model, optimizer, scheduler = unwrap(model, optimizer, scheduler)
         self.group = state_group(model, optimizer, scheduler, closure, callback)
         tol = None if tol is None else _checks.number("tol", tol, least=0)
         record = _checks.integer("record", record)

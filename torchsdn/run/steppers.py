@@ -41,6 +41,7 @@ class Direct:
 
     def step(self, model: Evaluator, point: Point, movers: Tensor | None, kick: Tensor | None) -> tuple[Move, Point]:
         view = _PointView(model, self._group, point, movers)
+        self._optimizer.check_view(view)
         move = self._optimizer.advance(view)
         if kick is not None:
             return move, view.moved([_kicked(model, move.states[0], kick)], move.duals).point

@@ -1,0 +1,136 @@
+"""Which Lagrangian a tensor's gradient came from, so that a step on that tensor knows its degree and curvature."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchsdn._modes import outside_compiler
+from torchsdn._torch_private import base_of, hooks_after_gradient
+from torchsdn.engines.problem import as_runs, pick
+from torchsdn.lagrangian import owners
+from torchsdn.lagrangian.autograd import PairEnergy
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.focus import focus_on
+from torchsdn.lagrangian.point import Pairs
+
+
+class Visit(NamedTuple):
+    """A Lagrangian that was evaluated at a tensor."""
+
+    model: Evaluator
+    pairs: Pairs
+    #: Whether the tensor is that model's state.
+    own: bool
+
+
+class _Visits:
+    """Kept among the tensor's hooks, which live as long as it does and are neither copied nor saved."""
+
+    changes_nothing = True
+
+    def __init__(self) -> None:
+        self.visits: list[Visit] = []
+        self._accumulated = False
+
+    def __call__(self, leaf: Tensor) -> None:
+        self._accumulated = True
+
+    def add(self, visit: Visit, leaf: Tensor) -> None:
+        earlier = [] if self._accumulated and leaf.grad is None else self.visits
+        others = [other for other in earlier if other.model.engines is not visit.model.engines]
+        self.visits, self._accumulated = [*(other for other in others if _is_current(other, leaf)), visit], False
+
+
+def _visits_of(leaf: Tensor) -> _Visits | None:
+    return next((hook for hook in hooks_after_gradient(leaf) if isinstance(hook, _Visits)), None)
+
+
+def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
+    """Note the visit when a gradient passes ``y`` on its way to ``state``, or to the tensor that it reshapes."""
+    leaf = state if state.is_leaf else base_of(state)
+    reshaped = leaf is not None and leaf.numel() == state.numel() and leaf.is_contiguous() and state.is_contiguous()
+    if leaf is None or not (leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)):
+        return
+    if (visits := _visits_of(leaf)) is None:
+        leaf.register_post_accumulate_grad_hook(visits := _Visits())
+    visit = visit._replace(model=replace(visit.model, state=state.detach()))
+
+    @outside_compiler
+    def arrived(gradient: Tensor | None) -> Tensor | None:
+        if gradient is None:
+            return None
+        visits.add(visit, leaf)
+        return Gate.apply(gradient, Passage(leaf, visit, energy.factor)) if gradient.requires_grad else None
+
+    y.register_hook(arrived)
+
+
+def behind_gradient(parameter: Tensor) -> list[Visit]:
+    """The Lagrangians that ``parameter.grad`` came from. A model's own state has that model alone."""
+    noted = _visits_of(parameter)
+    visits = [visit for visit in noted.visits if _is_current(visit, parameter)] if noted else []
+    return [visit for visit in visits if visit.own][-1:] or ([] if owners.owner(parameter) else visits)
+
+
+def at_parameter(parameter: Tensor, visit: Visit | None, curvature: bool) -> tuple[Evaluator, Pairs]:
+    """The model and sums to step on. Without a visit they are the owner's, taken afresh. Call with gradients off."""
+    if (owner := owners.owner(parameter)) is not None:
+        owner.expect_curvature(curvature)
+    if visit is None:
+        assert owner is not None
+        model = owner.evaluator()
+        return model, model.pairs(model.problem(focus_on(parameter).runs), curvature)
+    shape, pairs = visit.model.state.shape, visit.pairs
+    model = replace(visit.model, state=parameter if parameter.shape == shape else parameter.view(shape))
+    if curvature and pairs.sums.curvature is None:
+        pairs = pairs._replace(sums=model.sums(pairs.problem, model.transformed(pairs.x), pairs.mu, True))
+    return model, pairs
+
+
+def _is_current(visit: Visit, leaf: Tensor) -> bool:
+    like = visit.model.state
+    return leaf.numel() == like.numel() and taken_at(
+        visit.pairs, leaf.detach().reshape(like.shape), focus_on(leaf).runs
+    )
+
+
+def taken_at(pairs: Pairs, state: Tensor, runs: Tensor | None) -> bool:
+    x = pick(as_runs(state.detach()), runs)
+    return (pairs.x.dtype, pairs.x.device) == (x.dtype, x.device) and torch.equal(pairs.x, x)
+
+
+@dataclass(slots=True)
+class Passage:
+    """A Lagrangian's part in a gradient that has a graph of its own."""
+
+    leaf: Tensor
+    visit: Visit
+    #: The Lagrangian's factor in the loss.
+    factor: Tensor | float
+    #: While it is closed, a second derivative leaves the Lagrangian out.
+    closed: bool = False
+
+
+class Gate(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, gradient: Tensor, passage: Passage) -> Tensor:
+        ctx.passage = passage
+        return gradient.view_as(gradient)
+
+    @staticmethod
+    def backward(ctx: Any, outer: Tensor) -> tuple[Tensor | None, None]:
+        return None if ctx.passage.closed else outer, None
+
+
+def passages(gradient: Tensor, leaf: Tensor, model: Evaluator) -> list[Passage]:
+    """Those of this model at this tensor, in the gradient's graph."""
+    found, seen, waiting = [], set(), [gradient.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            found += [node.passage] if isinstance(getattr(node, "passage", None), Passage) else []  # type: ignore[attr-defined]
+            waiting += [child for child, _ in node.next_functions]
+    return [passage for passage in found if passage.leaf is leaf and passage.visit.model.engines is model.engines]

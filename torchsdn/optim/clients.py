@@ -1,0 +1,94 @@
+"""What torch's wrappers do to an optimizer without telling it: replicas, loss scaling and gradient accumulation."""
+
+import gc
+import inspect
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+from torch.autograd.graph import get_gradient_edge
+from torch.nn.parallel import DistributedDataParallel
+
+# Their wrappers leave the step to the optimizer inside. Another one, such as Lookahead, may be a method of its own.
+_PLAIN_WRAPPERS = ("accelerate.", "lightning.", "pytorch_lightning.", "lightning_fabric.")
+
+
+def unwrapped(wrapper: Any, inner: str) -> Any:
+    """The ``"optimizer"`` or ``"scheduler"`` inside accelerate's and Lightning's wrappers, or else the value itself."""
+    is_wrapper = any(kind.__module__.startswith(_PLAIN_WRAPPERS) for kind in type(wrapper).__mro__)
+    return unwrapped(getattr(wrapper, inner), inner) if is_wrapper and hasattr(wrapper, inner) else wrapper
+
+
+class Replicas:
+    """The ranks on which ``DistributedDataParallel`` keeps copies of some parameters.
+
+    It averages their gradients, but not the loss or the curvature, which decide a step too. Ranks that merely share a
+    process group may be stepping on their own, so they must not wait for each other.
+    """
+
+    def __init__(self) -> None:
+        self._wrapper: weakref.ref[DistributedDataParallel] | None = None
+        self._searched = False
+
+    def mean(self, values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+        if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
+            return values
+        if not self._searched or (self._wrapper is not None and self._wrapper() is None):
+            self._wrapper, self._searched = _wrapper_of(parameters), True
+        wrapper = None if self._wrapper is None else self._wrapper()
+        if wrapper is None or not wrapper.require_backward_grad_sync:
+            return values
+        summed = values.to(parameters[0].device, copy=True).contiguous()
+        dist.all_reduce(summed, group=wrapper.process_group)
+        return summed.to(values.device) / dist.get_world_size(wrapper.process_group)
+
+
+def _wrapper_of(parameters: Sequence[Tensor]) -> "weakref.ref[DistributedDataParallel] | None":
+    # Nothing leads from a parameter to its wrapper.
+    own = set(map(id, parameters))
+    gc.collect()
+    for candidate in gc.get_objects():
+        if issubclass(type(candidate), DistributedDataParallel) and not own.isdisjoint(map(id, candidate.parameters())):
+            return weakref.ref(candidate)
+    return None
+
+
+def loss_scale() -> float:
+    """The factor of the ``GradScaler`` that is taking this step, which it removes from ``.grad`` but not its graph."""
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code is torch.amp.GradScaler.step.__code__:
+            return frame.f_locals["self"].get_scale()
+        frame = frame.f_back
+    return 1.0
+
+
+def call_on_clear_gradients(closure: Callable[[], Any], parameters: Sequence[Tensor], user: str) -> Any:
+    """Call the closure, and refuse one that adds to gradients from before, since it cannot repeat those."""
+    held = [parameter for parameter in parameters if parameter.grad is not None and parameter.requires_grad]
+    left: list[list[Tensor]] = []
+
+    def before_the_first_is_added(_: Any) -> None:
+        if not left:
+            left.append([_is_set(parameter.grad) for parameter in held if parameter.grad is not None])
+
+    nodes = [get_gradient_edge(parameter).node for parameter in held if parameter.is_leaf]
+    hooks = [node.register_prehook(before_the_first_is_added) for node in nodes]
+    try:
+        loss = closure()
+    finally:
+        for hook in hooks:
+            hook.remove()
+    if left and left[0] and torch.stack([flag.to(left[0][0].device) for flag in left[0]]).any():
+        raise ValueError(
+            f"{user} needs a closure that computes the whole loss, but this one added to gradients from before. Call "
+            "zero_grad() in it, and loop over the batches there; under Lightning, set accumulate_grad_batches=1"
+        )
+    return loss
+
+
+def _is_set(gradient: Tensor) -> Tensor:
+    return (gradient.coalesce().values() if gradient.is_sparse else gradient).any()

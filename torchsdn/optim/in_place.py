@@ -1,0 +1,92 @@
+"""Steps on ordinary parameters with no copy of them, and with sparse gradients left sparse."""
+
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchsdn._torch_private import foreach_add_, foreach_norm
+from torchsdn.optim.view import Group, Member
+
+
+@dataclass(slots=True)
+class Bundle:
+    """Parameters of one group, device and dtype, as real numbers, and their gradients."""
+
+    group: Group
+    parameters: list[Tensor]
+    values: list[Tensor]
+    gradients: list[Tensor]
+
+    def among(self, chosen: list[bool]) -> "Bundle":
+        return Bundle(
+            self.group, *(list(compress(all_, chosen)) for all_ in (self.parameters, self.values, self.gradients))
+        )
+
+    def add(self, factor: float) -> None:
+        """Add this multiple of the gradients."""
+        limits = torch.finfo(self.values[0].dtype)
+        if limits.tiny <= abs(factor) <= limits.max and limits.bits >= 32:
+            foreach_add_(self.values, self.gradients, alpha=factor)
+        elif factor:
+            for value, gradient in zip(self.values, self.gradients, strict=True):
+                # The factor itself would be rounded to the parameter's dtype.
+                wide = torch.float32 if 1e-30 < abs(factor) < 1e30 else torch.float64
+                value.add_((gradient.to(wide) * factor).to(value.dtype))
+
+    def multiply_by_exp(self, factor: float) -> None:
+        for value, gradient in zip(self.values, self.gradients, strict=True):
+            if gradient.is_sparse:
+                rows = tuple(gradient.indices())
+                value[rows] *= (gradient.values() * factor).exp_()
+            else:
+                value.mul_((gradient * factor).exp_())
+
+    def coalesce(self) -> None:
+        self.gradients = [gradient.coalesce() if gradient.is_sparse else gradient for gradient in self.gradients]
+
+    def least(self) -> Tensor:
+        """Of the numbers that have a gradient. Coalesce first."""
+        pairs = zip(self.values, self.gradients, strict=True)
+        moving = [value[tuple(gradient.indices())] if gradient.is_sparse else value for value, gradient in pairs]
+        return torch.stack([values.amin() for values in moving if values.numel()] or [moving[0].sum()]).amin()
+
+    def norm(self) -> Tensor:
+        """Of the gradients, in float64. Coalesce first."""
+        dense = [gradient.values() if gradient.is_sparse else gradient for gradient in self.gradients]
+        return torch.linalg.vector_norm(torch.stack(foreach_norm(dense, 2, dtype=torch.float64)))
+
+
+def fits(parameter: Tensor) -> bool:
+    gradient: Any = parameter.grad
+    dense = gradient.layout == torch.strided
+    return parameter.layout == torch.strided and (dense or (gradient.is_sparse and not parameter.is_complex()))
+
+
+def bundles(members: list[Member]) -> list[Bundle]:
+    found: dict[Any, Bundle] = {}
+    for parameter, group in members:
+        value, gradient = parameter, parameter.grad
+        assert gradient is not None
+        if parameter.is_complex():
+            value, gradient = torch.view_as_real(parameter), torch.view_as_real(gradient.resolve_conj())
+        if (bundle := found.get(key := (id(group), value.device, value.dtype))) is None:
+            bundle = found[key] = Bundle(group, [], [], [])
+        bundle.parameters.append(parameter)
+        bundle.values.append(value)
+        bundle.gradients.append(gradient)
+    return list(found.values())
+
+
+def read(*lists: list[Any]) -> list[list[float]]:
+    """The numbers in these lists, with one wait for all that are on a device."""
+    away = [value for values in lists for value in values if isinstance(value, Tensor) and not value.is_cpu]
+    gathered = [value.reshape(()).to(away[0].device, torch.float64) for value in away]
+    brought = dict(zip(map(id, away), torch.stack(gathered).tolist() if away else (), strict=True))
+    return [[brought[id(value)] if id(value) in brought else float(value) for value in values] for values in lists]
+
+
+def rates(found: list[Bundle]) -> list[Any]:
+    return [bundle.group["lr"] for bundle in found]
