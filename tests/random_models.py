@@ -9,7 +9,7 @@ from torch.distributions.transforms import AffineTransform, PowerTransform
 
 import torchsdn as sdn
 
-METHODS = ["bcd", "mirror", "quasi_newton", "subgradient", "saddle_flow"]
+METHODS = ["bcd", "mirror", "quasi_newton", "subgradient", "saddle_flow", "gossip", "bcd in a space"]
 
 
 @dataclass
@@ -166,7 +166,15 @@ class Draw:
         return sdn.Graph.from_matrix(self.weights + self.uniform(self.n).diag(), diagonal=kind == "matrix")
 
     def model(self, measurement, potential, dual, graph):
-        return sdn.Lagrangian(self.state(self.places()), measurement, potential, dual, graph, transform=self.change())
+        x0, mass = self.state(self.places()), self.masses()
+        return sdn.Lagrangian(x0, measurement, potential, dual, graph, transform=self.change(), mass=mass)
+
+    def masses(self):
+        # Gossip's theorem has none, and the other two's step sizes and saddle points are worked out for none.
+        if self.about["method"] in ("gossip", "subgradient", "saddle_flow"):
+            return None
+        shape = self.pick("mass", [None, None, (self.n,), (*self.runs, self.n)])
+        return shape and 10 ** (self.pick("mass range", [0.5, 3]) * (self.uniform(*shape) - 0.5))
 
 
 def _bcd(draw):
@@ -177,6 +185,25 @@ def _bcd(draw):
     variants = draw.pick("variants", [[]] * 4 + [[sdn.Stubborn([0])], [sdn.Asynchronous(2)]])
     optimizer = sdn.optim.BCD(model, lr=draw.pick("lr", [1, 1, 0.5, 1e-3]), self_weight=own)
     return model, optimizer, {"variants": variants}
+
+
+def _bcd_in_a_space(draw):
+    draw.transform, potential = None, None
+    if draw.pick("space", ["torus", "sphere"]) == "torus":
+        periods = [draw.scale, *(draw.scale * draw.rng.choice([1, 0.7, math.inf]) for _ in range(draw.d - 1))]
+        space, x0 = sdn.Torus(periods), draw.places()
+    else:
+        draw.scale, draw.d = draw.pick("cap", [1e-3, 0.3, 1, 1]), draw.d + 1
+        # Grouped round one point, or all over the sphere.
+        draw.offset = -0.51 if draw.scale == 1 else 0.5
+        space, x0 = sdn.Sphere(), draw.places()
+        potential = draw.pick("f", [None, sdn.Quadratic(draw.places().to(draw.dtype), draw.uniform(draw.n) / 100)])
+    draw.about["g"] = "distance"
+    g = sdn.Distance(draw.scale * draw.pick("eps", [0, 0.125, 0.3, 0.7, 5]))
+    parts = potential, draw.dual(False), draw.graph()
+    model = sdn.Lagrangian(x0.to(draw.dtype), g, *parts, mass=draw.masses(), space=space)
+    variants = draw.pick("variants", [[]] * 4 + [[sdn.Stubborn([0])], [sdn.Asynchronous(2)]])
+    return model, sdn.optim.BCD(model, lr=draw.pick("lr", [1, 1, 0.5, 1e-3])), {"variants": variants}
 
 
 def _line_search(draw):
@@ -250,10 +277,20 @@ def _saddle_flow(draw):
     return model, optimizer, {"reference": goal if kind == "fixed" else (goal, mu)}
 
 
+def _gossip(draw):
+    eps, bounds = draw.scale * draw.pick("eps", [0.125, 0.3, 5]), draw.uniform(draw.n, draw.n) * draw.scale
+    g = sdn.Distance(eps) if draw.pick("one bound", [True, True, False]) else sdn.Distance(pair_eps=bounds + bounds.T)
+    duals = [sdn.Aligned(), sdn.Aligned(), sdn.Conflicting(), sdn.Fixed(), sdn.Transfer.logistic(3 / draw.scale**2)]
+    model = draw.model(g, None, draw.pick("dual", duals), draw.graph())
+    lr, meetings = draw.pick("lr", [0.5, 0.5, 0.9, 1, 1e-3]), draw.pick("meetings", [None, None, 1, 50])
+    return model, sdn.optim.Gossip(model, lr, meetings, draw.about["seed"]), {}
+
+
 def random_case(seed, method):
     draw = Draw(seed, method)
-    build = {"bcd": _bcd, "subgradient": _subgradient, "saddle_flow": _saddle_flow}.get(method, _line_search)
-    model, optimizer, options = build(draw)
+    builds = {"bcd": _bcd, "subgradient": _subgradient, "saddle_flow": _saddle_flow, "gossip": _gossip}
+    builds["bcd in a space"] = _bcd_in_a_space
+    model, optimizer, options = builds.get(method, _line_search)(draw)
     if draw.pick("watched", [False, False, True]):
         # A hook makes simulate call model() and optimizer.step(), as a training loop would.
         optimizer.register_step_post_hook(lambda *_: None)

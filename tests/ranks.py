@@ -43,7 +43,15 @@ CASES = {
     "ensemble in the plane": lambda: (points(4, 9, 2), [sdn.Distance(0.4)], sdn.optim.BCD),
     "adam": lambda: (points(9, 2), [sdn.Distance(0.5)], lambda model: torch.optim.Adam(model.parameters(), 0.01)),
     "stored": lambda: (points(7), [sdn.Distance(0.2), None, sdn.Augmented(1.0)], sdn.optim.SaddleFlow),
+    "nearest": lambda: (points(9, 2), [sdn.Distance(0), None, sdn.Nearest(2)], sdn.optim.BCD),
+    "masses on a torus": lambda: (points(11, 2), [sdn.Distance(0.3)], sdn.optim.BCD),
+    "masses in an ensemble": lambda: (points(4, 9, 2), [sdn.Distance(0.4)], sdn.optim.BCD),
+    "gossip": lambda: (points(4, 9, 2), [sdn.Distance(0.4)], sdn.optim.Gossip),
     "sorted": lambda: (points(20), [sdn.Distance(0.2)], sdn.optim.BCD),
+}
+KEYWORDS = {
+    "masses on a torus": {"mass": 1 + points(11), "space": sdn.Torus()},
+    "masses in an ensemble": {"mass": 1 + points(4, 9)},
 }
 
 
@@ -53,7 +61,7 @@ def outcomes(group):
         x0, parts, method = case()
         with warnings.catch_warnings(record=True) as warned:
             warnings.simplefilter("always")
-            model = copy.deepcopy(sdn.Lagrangian(x0, *parts, group=group))
+            model = copy.deepcopy(sdn.Lagrangian(x0, *parts, group=group, **KEYWORDS.get(name, {})))
         degree, result = model.degree(), sdn.simulate(model, method(model), 12)
         found[name] = {
             "degree": degree.tolist(),

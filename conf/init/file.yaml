@@ -7,6 +7,7 @@ init:
   columns: null # the states, such as [x,y]; null: all that are left
   id: null # the agents' ids, for final.csv and for a graph's nodes
   bounds: null # each agent's own bound, for heterogeneous_hk
+  mass: null # how many times each agent counts, such as a survey's weights
   levels: null # for answers in words, the scale from lowest to highest, such as [Disagree,Neutral,Agree]
   drop_missing: false # leave out the rows that lack a number, and say how many
   # These are worked out from the file. Where it is ambiguous, the error names the one to set.

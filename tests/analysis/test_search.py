@@ -2,11 +2,15 @@ import math
 import signal
 from fractions import Fraction
 
+import numpy as np
 import pytest
 import torch
 
 import torchsdn as sdn
 from torchsdn.analysis.exact import run as exact
+from torchsdn.analysis.search.space import Cases, Space
+from torchsdn.analysis.search.trials import Trials
+from torchsdn.cli import known
 from torchsdn.cli.main import main
 
 EPS = {"eps": (0, 50)}
@@ -206,3 +210,36 @@ def test_the_exact_command(capsys):
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         sdn.find_counterexample(**{"family": hk, **arguments})
+
+
+@pytest.mark.parametrize(
+    ("parts", "method", "written"),
+    [
+        (lambda w: {"mass": w + 1}, sdn.optim.BCD, "mass=["),
+        (lambda w: {"space": sdn.Torus([4, math.inf])}, sdn.optim.BCD, "Torus([4, float('inf')])"),
+        (lambda w: {"space": sdn.Sphere()}, sdn.optim.BCD, "Sphere()"),
+        (lambda w: {"measurement": sdn.Averaging(sdn.Distance(w))}, sdn.optim.BCD, "Averaging(sdn.Distance("),
+        (lambda w: {"measurement": sdn.Averaging(known.interval(1, 2), [0])}, sdn.optim.BCD, "coordinates=[0]"),
+        (lambda w: {"measurement": known.cosine(), "dual": sdn.Fixed()}, sdn.optim.BCD, "g.m = 1.0"),
+        (lambda w: {"dual": known.two_levels(2, 0.5, 3)}, sdn.optim.BCD, "decreasing=False"),
+        (lambda w: {"dual": sdn.Nearest(2)}, sdn.optim.BCD, "Nearest(2)"),
+        (lambda w: {}, sdn.optim.Gossip, "Gossip(model)"),
+    ],
+)
+def test_the_program_knows_every_part_and_fractions_claim_none(parts, method, written, monkeypatch):
+    def family(x0, w):
+        return sdn.Lagrangian(x0, **{"measurement": sdn.Distance(2), **parts(w)})
+
+    monkeypatch.setattr("torchsdn.analysis.search.find.shrink", lambda *_: ())
+    options = {"x0": (0, 5), "per_agent": {"w": (0, 3)}, "n": 5, "d": 2, "steps": 2, "starts": 300}
+    found = sdn.find_counterexample(family, method, lambda x: x[:, 0, 0], **options)
+    # The first round finds it, so it has repeated outside its ensemble.
+    assert found.starts < 40 and written in found.code and found.exact is None
+    reproduce(found)
+
+
+def test_a_search_on_the_sphere_never_starts_from_the_zero_vector():
+    space = Space((0, 1), 2, 2, None, None, 0)
+    trials = Trials(lambda x0: sdn.Lagrangian(x0, sdn.Distance(0), space=sdn.Sphere()), sdn.optim.BCD, None, space)
+    trials.leave_out_refused_ends()
+    assert trials.run(Cases(np.array([[[0.0, 0], [0, 1]]]), np.zeros(0)), 1).cases.agents.tolist() == [[[1, 1], [0, 1]]]

@@ -16,7 +16,12 @@ from torchsdn.cli import networks
 from torchsdn.cli.scene import Scene
 
 CONF = Path(__file__).parents[2] / "conf"
-MODELS, METHODS = (sorted(path.stem for path in (CONF / group).glob("*.yaml")) for group in ("model", "method"))
+# The gallery's models and gossip need not lower V. They have tests of their own.
+MODELS = [
+    *("hk", "lazy_hk", "heterogeneous_hk", "smooth_hk", "geometric_hk", "complement_hk"),
+    *("antagonistic", "formation", "degroot", "friedkin_johnsen"),
+]
+METHODS = sorted({path.stem for path in (CONF / "method").glob("*.yaml")} - {"gossip"})
 
 
 def simulate(line, steps=None):

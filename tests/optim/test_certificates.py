@@ -21,7 +21,7 @@ def test_no_random_run_is_falsely_violated(method, seed):
     case = random_case(seed, method)
     certificate = case.run(25 if method == "bcd" else 6).certificate
     # Only a low self-weight beside a potential can leave BCD without a promise.
-    excused = method == "bcd" and "a step this long" in certificate.reason
+    excused = method.startswith("bcd") and "a step this long" in certificate.reason
     assert certificate.verdict == ("none" if excused else "holds"), (case.about, certificate.reason)
 
 
@@ -135,6 +135,30 @@ def test_a_step_that_is_off_by_a_few_hundred_roundings_is_caught(build, dtype, s
     broken = run(300 if build is not tight_mirror else 10 / torch.finfo(dtype).eps ** 0.5)
     assert broken.verdict == "violated" and broken.reason.startswith("At step 1 ")
     assert broken.observed < broken.promised
+
+
+@pytest.mark.parametrize(
+    ("x0", "parts"),
+    [
+        ([0, 1], {"mass": [3, 3]}),
+        ([0.9, 0.2], {"space": sdn.Torus()}),
+        ([[1, 0.001], [1, -0.001]], {"space": sdn.Sphere(), "mass": [0.1, 0.1]}),
+    ],
+    ids=["mass", "torus", "sphere"],
+)
+def test_a_step_that_is_a_little_too_long_is_caught_with_masses_and_in_spaces(x0, parts):
+    def verdict(excess):
+        class Long(BCD):
+            def advance(self, view):
+                move, (slot,) = super().advance(view), view.slots
+                step = slot.model.space.difference(move.states[0], slot.y)
+                move.states = [slot.state_at(slot.y + (1 + excess) * step)]
+                return move
+
+        model = sdn.Lagrangian(x0, sdn.Distance(0), dual=sdn.Fixed(), **parts)
+        return sdn.simulate(model, Long(model, lr=0.5), 1).certificate.verdict
+
+    assert (verdict(0), verdict(1e-5)) == ("holds", "violated")
 
 
 def test_a_false_m_is_caught():

@@ -46,13 +46,17 @@ def build_model(
         options["dual"] = call(dual, "method.dual", scene)
     if scene.graph is not None:
         options["graph"] = scene.graph
+    if scene.mass is not None:
+        options["mass"] = scene.mass
     if settings["engine"] != "auto":
         options["engine"] = settings["engine"]
     model = scene.model = call(_node(settings, "model"), "model", scene, scene.x0, **options)
     if not isinstance(model, Lagrangian):
         raise ValueError(f"model._target_ must make a torchsdn.Lagrangian, but made {_checks.brief(model)}")
     if scene.bounds is not None and not scene.bounds_used:
-        raise ValueError("init.bounds gives each agent its own bound, which needs model=heterogeneous_hk")
+        raise ValueError(
+            "init.bounds gives each agent its own bound, which needs model=heterogeneous_hk or bounded_influence"
+        )
     if dual is not None:
         _note_other_dual(as_dual(value_of(settings["model"].get("dual"), "model.dual", scene)), model)
     return scene, model, call(method, "method", scene, [model.x])

@@ -13,17 +13,15 @@ _HELP = """\
 torchsdn: simulate agents whose network depends on their states.
   torchsdn experiment=heterogeneous    a simulation from the paper
   torchsdn experiment=methods          four methods side by side, for any model=
-  torchsdn model=hk n=1e6 eps=0.05     any key=value, in any order
+  torchsdn n=1e6 method.lr=0.5         any key=value; see --cfg job --resolve
   torchsdn init=file init.path=my.csv init.columns=[x,y] eps=0.3
   torchsdn -m eps=0.1,0.2 seed=0,1,2   a sweep; add launcher=joblib|slurm|ray
   torchsdn resume=DIR steps=5000       carry on from a run's checkpoint
 {commands}
 {groups}
-keys        n d runs eps steps tol seed device dtype engine reference out
-            animate noise.scale stubborn.fraction asynchronous.size
-options     method.lr=0.5 init.high=100 ...; add --cfg job --resolve to see all
-A run writes summary.json, trajectory.npz, final.csv, figure.png, checkpoint.pt
-to a new folder under outputs/. Watch it with: tensorboard --logdir outputs"""
+keys    n d runs eps steps tol seed device dtype engine reference out
+        animate noise.scale stubborn.fraction asynchronous.size
+Each run writes a new folder in outputs/. Watch it: tensorboard --logdir outputs"""
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -72,7 +70,7 @@ def _dispatch(argv: list[str]) -> int:
 
 def _help(groups: dict[str, list[str]]) -> str:
     lines = (
-        textwrap.fill(" ".join(groups[group]), 80, initial_indent=f"{group + '=':<12}", subsequent_indent=" " * 12)
+        textwrap.fill(" ".join(groups[group]), 80, initial_indent=f"{group + '= ':<8}", subsequent_indent=" " * 8)
         for group in ("model", "method", "init", "graph", "experiment")
     )
     commands = (f"  torchsdn {usage:<27} {purpose}" for usage, purpose in COMMANDS.values())

@@ -29,6 +29,7 @@ class Scene:
     x0: Any = None
     ids: list[str] | None = None
     bounds: Tensor | None = None
+    mass: Tensor | None = None
     graph: Graph | None = None
     tables: dict[str, Tensor] = field(default_factory=dict)
     bounds_used: bool = False
@@ -63,10 +64,12 @@ class Scene:
             "j": self.graph.j.int(),
             **{name: getattr(self.graph, name) for name in ("weight", "n", "directed", "self_weight")},
         }
-        return {"x0": self.x0.cpu(), "ids": self.ids, "bounds": self.bounds, "graph": graph, "tables": self.tables}
+        from_files = {name: getattr(self, name) for name in ("ids", "bounds", "mass", "tables")}
+        return {"x0": self.x0.cpu(), "graph": graph, **from_files}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.x0, self.ids, self.bounds, self.tables = (state[name] for name in ("x0", "ids", "bounds", "tables"))
+        self.mass = state.get("mass")
         if (saved := state["graph"]) is not None:
             self.graph = Graph(saved["i"], saved["j"], saved["weight"], n=saved["n"], directed=saved["directed"])
             self.graph.self_weight = saved["self_weight"]

@@ -32,11 +32,16 @@ def equidistant(scene: Scene, low: float, high: float) -> np.ndarray:
 
 
 def file(scene: Scene, path: Any, columns: Any = None, bounds: Any = None, **options: Any) -> Tensor:
-    check_reader_options("init", options, ["id", "levels", "drop_missing"])
-    for key, value in (("columns", columns), ("id", options.get("id")), ("bounds", bounds)):
+    check_reader_options("init", options, ["id", "mass", "levels", "drop_missing"])
+    for key, value in (
+        ("columns", columns),
+        ("id", options.get("id")),
+        ("mass", options.get("mass")),
+        ("bounds", bounds),
+    ):
         check_columns(f"init.{key}", value, several=key == "columns")
     agents = read_agents(path, columns, extra=[] if bounds is None else [bounds], option_prefix="init.", **options)
-    scene.ids, scene.bounds = agents.ids, agents.extra.get(bounds)
+    scene.ids, scene.mass, scene.bounds = agents.ids, agents.mass, agents.extra.get(bounds)
     scene.network_path = path if agents.has_edges else None
     return agents.states
 

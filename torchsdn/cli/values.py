@@ -41,6 +41,33 @@ def pair_bounds(scene: Scene, eps: float, path: str | None = None) -> Tensor:
     return torch.from_numpy(upper + upper.T)
 
 
+def speaker_bounds(scene: Scene, low: float, high: Any) -> Tensor:
+    """A bound for each pair: the one that ``agent_bounds`` gives the speaker, in the first run."""
+    n = scene.n
+    _checks.require_memory(2 * 8.0 * n * n, f"a bound for each pair of {n:,} agents", "use fewer agents")
+    return agent_bounds(scene, low, high).reshape(-1, n)[0].repeat(n, 1)
+
+
+def bell_curve(scene: Scene, width: float) -> Tensor:
+    """Masses of mean 1 that follow a normal density round the middle of each run's start."""
+    x, width = as_runs(scene.x0).double(), _checks.number("width", width, above=0)
+    low, high = x.aminmax(dim=1, keepdim=True)
+    offsets = ((x - (low + high) / 2) / (width * (high - low))).nan_to_num(0.0)
+    return scene.n * (-offsets.square().sum(2) / 2).softmax(1).squeeze(0)
+
+
+def share_of_mean(dt: float) -> float:
+    """x + dt·mean points where this share of the way from x to the mean ends."""
+    dt = _checks.number("dt", dt, least=0)
+    return dt / (1 + dt)
+
+
+def coupled_step(scene: Scene, dt: float, coupling: float) -> float:
+    """dt·coupling/n. On a graph, n is one more than the largest degree."""
+    strength = _checks.number("dt", dt, least=0) * _checks.number("coupling", coupling, least=0)
+    return strength / (1 + _largest_degree(scene))
+
+
 def mirror_map(scene: Scene) -> str:
     """The entropy, for a start that allows it."""
     if bool((scene.model.evaluator().transformed(scene.x0) > 0).all()):

@@ -15,6 +15,8 @@ class Focus(NamedTuple):
     runs: Tensor | None = None
     #: Sums that need not be computed again while the state is where they were taken.
     known: Pairs | None = None
+    #: Who may move in this step, in shape (runs, n, 1). None for all.
+    movers: Tensor | None = None
 
 
 _current: ContextVar[Focus | None] = ContextVar("focus", default=None)

@@ -4,11 +4,13 @@ from collections.abc import Callable
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import plainly
+from torchsdn.engines.blocks import blocks, measure
 from torchsdn.engines.problem import kernels, total, uses_kernels
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.optim import in_place
@@ -107,7 +109,7 @@ class BCD(Rule):
     def _obstacle(self, setting: Setting) -> str | None:
         model, space = setting.model, type(setting.model.space).__name__
         if not model.dual.concave:
-            return f"BCD's fixed step need not descend under {type(model.dual).__name__}"
+            return f"BCD's fixed step need not descend under {model.dual.title}"
         if model.space.wraps and model.potential is not None:
             return f"a potential jumps at the seam of a {space}"
         if model.space.confines and (model.measurement.ball_radius() is None or float(setting.group["lr"]) > 1):
@@ -121,13 +123,34 @@ class BCD(Rule):
 class Majorization(Theorem):
     name = "BCD's descent bound"
     advice = "m may be too small: it must bound every second derivative of g and f"
+    _fault: str | None = None
 
     def check(self, step: Step) -> Check:
         if step.move.bracket is None:
             self.lapse = Theorem.lapse
             return super().check(step)
         self.lapse = "BCD promises no descent for a step this long: lower lr, or raise m or self_weight."
+        if np.isnan(step.bracketed).any() and (step.old.degree < 0).any():
+            self._fault = self._fault or _duals_fault(step)
+        if self._fault:
+            self.lapse = f"BCD promises no descent, since {self._fault}."
         return Check(step.drop, step.bracketed, step.rounding)
+
+    def overlooked(self, step: Step) -> Tensor:
+        # The step looks violated, so this is the moment to find what is to blame.
+        self.advice = _duals_fault(step) or Majorization.advice
+        return super().overlooked(step)
+
+
+def _duals_fault(step: Step) -> str | None:
+    """A dual is checked on the start alone when the model is built, and the run may have left that range of g."""
+    problem = step.old.problem
+    if problem.dual.built_in:
+        return None
+    for old, new in zip(blocks(problem, step.old.y), blocks(problem, step.new.y), strict=True):
+        if fault := problem.dual.fault(measure(problem, old).flatten(), measure(problem, new).flatten()):
+            return f"the {problem.dual.title} is not what it declares: {fault}"
+    return None
 
 
 def _m(group: Group, model: Evaluator | None) -> float:

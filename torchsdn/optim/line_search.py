@@ -31,6 +31,13 @@ def obstacle(name: str, setting: Setting) -> str | None:
     return None if setting.group["line_search"] else f"{name} at a fixed step need not descend; line_search=True does"
 
 
+def keep_to_space(view: View) -> None:
+    """A search must not promise what only a step off the sphere could gain, so it follows the force along it."""
+    for slot in view.slots:
+        if slot.group["line_search"] and slot.model is not None:
+            slot.force = slot.model.space.tangent(slot.y, slot.force)
+
+
 def step(view: View, trial: Trial) -> Move:
     """Step every slot, with one search for the groups that ask for it. Each run of an ensemble has its own."""
     fixed = {

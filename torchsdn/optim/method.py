@@ -30,6 +30,9 @@ _FOREIGN = {
 class Method(torch.optim.Optimizer):
     uses_curvature: ClassVar[bool] = False
     moves_dual: ClassVar[bool] = False
+    needs_gradient: ClassVar[bool] = True
+    #: Whether a method that draws at random gives every run of an ensemble the draws of run 0. The search sets it.
+    common_draws = False
     _reports: list[Move] | None = None
     _replicas: clients.Replicas | None = None
 
@@ -163,9 +166,12 @@ class Method(torch.optim.Optimizer):
             self._replicas = clients.Replicas()
         mean = partial(self._replicas.mean, parameters=parameters)
         with torch.no_grad():
-            members = [member for member in members if member[0].grad is not None]
+            members = [member for member in members if self._takes_part(member[0])]
             self._move(Call(members, closure, self.uses_curvature, mean), loss)
         return loss
+
+    def _takes_part(self, parameter: Tensor) -> bool:
+        return parameter.grad is not None if self.needs_gradient else parameter.requires_grad
 
     def _move(self, call: Call, loss: Any) -> None:
         ordinary: list[Member] = []

@@ -42,6 +42,10 @@ class MirrorDescent(Method):
             _checks.choice("mirror, if not a function,", group["mirror"], mirror_maps.BUILT_IN)
 
     def _check_model(self, group: Group, model: Evaluator) -> None:
+        if model.space.wraps and group["mirror"] != "euclidean":
+            raise ValueError(
+                f"a mirror map's step would depend on where {model.space} is cut open; use mirror='euclidean'"
+            )
         if group["mirror"] == "entropy":
             y = model.transformed(model.state.detach())
             _checks.refuse("x" if model.change is None else "the transformed x", y, y <= 0, _POSITIVE)
@@ -55,6 +59,7 @@ class MirrorDescent(Method):
                 _check_least(slot.y.amin().item())
 
     def advance(self, view: View) -> Move:
+        line_search.keep_to_space(view)
         return line_search.step(view, _trial)
 
     def gradient_obstacle(self, group: Group) -> str | None:

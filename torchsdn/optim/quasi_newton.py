@@ -41,6 +41,7 @@ class QuasiNewton(Rule):
     def advance(self, view: View) -> Move:
         if not any(slot.group["line_search"] for slot in view.slots):
             return super().advance(view)
+        line_search.keep_to_space(view)
         sums = dict(zip(map(id, view.slots), self._sums(view), strict=True))
 
         def trial(slot: Slot, rate: Tensor | float) -> tuple[Tensor, Tensor]:

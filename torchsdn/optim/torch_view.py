@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.lagrangian import owners, visits
+from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
 from torchsdn.optim import curvature
 from torchsdn.optim.view import Member, Slot, View
@@ -54,7 +55,7 @@ class TorchView(View):
             force /= pairs.problem.masses.unsqueeze(2)
         if model.change is not None:
             force /= model.change.slope(pairs.x)
-        return Slot(parameter, group, pairs.x, point.y, force, model, point)
+        return Slot(parameter, group, pairs.x, point.y, force, model, point, focus_on(parameter).movers)
 
     def curvature(self, slot: Slot, state: dict[Tensor, Any]) -> Tensor:
         grad = slot.parameter.grad

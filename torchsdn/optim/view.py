@@ -96,3 +96,6 @@ class Move:
     midpoint: Slot | None = None
     #: The view at ``states``, if the method has already looked there.
     reached: View | None = None
+    #: Where a quiet step proves nothing: from a point, a step size, how far each coordinate may move and a mask of
+    #: runs, to those of them in which nothing can move any more.
+    at_rest: Callable[[Point, float, Tensor, Tensor], Tensor] | None = None

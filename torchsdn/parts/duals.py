@@ -29,6 +29,11 @@ class Dual(Part):
         return self._side if self._side and self.built_in else 0
 
     @property
+    def title(self) -> str:
+        """Its name within a sentence."""
+        return type(self).__name__
+
+    @property
     def sharp(self) -> bool:
         return self.side != 0
 
@@ -49,6 +54,14 @@ class Dual(Part):
 
     def check_on(self, g: Tensor) -> None:
         """Refuse a rule that breaks its own conditions on this sample of measurements."""
+
+    def fault(self, before: Tensor, after: Tensor) -> str | None:
+        """Which of its own conditions it breaks, if any, while some pairs' g goes from ``before`` to ``after``."""
+        try:
+            self.check_on(torch.cat([before, after]))
+        except ValueError as error:
+            return str(error)
+        return None
 
 
 class Aligned(Dual):

@@ -1,10 +1,20 @@
 """A graph laid out for the engines."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+
+
+class LinkedPairs(NamedTuple):
+    """The pairs i < j with a link in either direction, in ascending order."""
+
+    i: Tensor
+    j: Tensor
+    #: a_ij and a_ji, in shape (pairs, 2). None where all are 1.
+    weights: Tensor | None
 
 
 class Links:
@@ -36,6 +46,16 @@ class Links:
     def i(self) -> Tensor:
         """The listener of each link."""
         return torch.from_numpy(np.repeat(np.arange(self.n, dtype=np.int32), np.diff(self.starts))).to(self.j.device)
+
+    @cached_property
+    def pairs(self) -> LinkedPairs:
+        i, j = self.i.long(), self.j.long()
+        keys, pair = (i.minimum(j) * self.n + i.maximum(j)).unique(return_inverse=True)
+        weights = None
+        if self.weight is not None or not self.symmetric:
+            weights = keys.new_zeros((len(keys), 2), dtype=torch.float64)
+            weights[pair, (i > j).long()] = 1.0 if self.weight is None else self.weight.double()
+        return LinkedPairs(keys // self.n, keys % self.n, weights)
 
     @cached_property
     def symmetric(self) -> bool:

@@ -33,6 +33,10 @@ class Space:
         """Where a step from ``old`` to ``y`` ends."""
         return y
 
+    def tangent(self, y: Tensor, force: Tensor) -> Tensor:
+        """The part of a force that can move an agent at y."""
+        return force
+
     def scale(self, y: Tensor) -> Tensor:
         """Differences from y round like a number of this size."""
         return y
@@ -40,6 +44,10 @@ class Space:
     def stretch(self, y: Tensor) -> Tensor | None:
         """For each agent, the factor that projecting y gives to BCD's descent bound. None for 1."""
         return None
+
+    def lacks(self, y: Tensor) -> Tensor:
+        """For each agent, whether ``project`` has no place for it."""
+        return torch.zeros_like(y[..., 0], dtype=torch.bool)
 
     def check(self, name: str, state: Tensor) -> None:
         """Refuse a state, of shape (runs, n, d), that cannot be brought into the space."""
@@ -105,9 +113,15 @@ class Sphere(Space):
     confines = True
 
     def project(self, y: Tensor, old: Tensor | None = None) -> Tensor:
+        if old is not None:
+            # The mean of two opposite agents has no direction.
+            y = torch.where(self.lacks(y).unsqueeze(-1), old, y)
         ended = y / squared_norm(y).sqrt().unsqueeze(-1)
         # An agent that stays does not pick up the rounding.
         return ended if old is None else with_slopes_of(ended, old.where((y == old).all(-1, keepdim=True), ended))
+
+    def tangent(self, y: Tensor, force: Tensor) -> Tensor:
+        return force - y * (force * y).sum(-1, keepdim=True)
 
     def scale(self, y: Tensor) -> Tensor:
         return torch.ones_like(y)
@@ -115,10 +129,13 @@ class Sphere(Space):
     def stretch(self, y: Tensor) -> Tensor:
         return (1 + squared_norm(y.double()).sqrt()) / 2
 
+    def lacks(self, y: Tensor) -> Tensor:
+        return (y == 0).all(-1)
+
     def check(self, name: str, state: Tensor) -> None:
         if state.shape[-1] < 2:
             raise ValueError(f"a Sphere needs at least 2 coordinates, but {name} has 1; for angles use Torus(2 * pi)")
-        if (zero := (state == 0).all(-1)).any():
+        if (zero := self.lacks(state)).any():
             raise ValueError(f"agent {int(zero.nonzero()[0, 1])} of {name} is the zero vector, which has no direction")
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Transfer functions: dual rules whose weight falls smoothly with g."""
+"""Transfer functions: dual rules whose weight is a function of g."""
 
 import math
 from collections.abc import Callable
@@ -16,18 +16,20 @@ Elementwise = Callable[[Tensor], Tensor]
 
 # Enough to tell a slip in a formula from the error of either side.
 _INTEGRAL_TOLERANCE = 1e-3
+_IF_MEANT = "; if that is meant, pass decreasing=False"
 
 
 class Transfer(Dual):
     """λ = phi(g), for an elementwise ``phi`` that is nonnegative and decreasing.
 
     ``integral`` is an antiderivative of ``phi``. Without one the energy comes from quadrature, which is several times
-    slower, and whose error the certificate allows for.
+    slower, and whose error the certificate allows for. With ``decreasing=False``, ``phi`` may rise and may be negative,
+    and BCD's theorem does not apply.
     """
 
-    concave = True
+    decreasing = True
 
-    def __init__(self, phi: Elementwise, integral: Elementwise | None = None) -> None:
+    def __init__(self, phi: Elementwise, integral: Elementwise | None = None, decreasing: bool = True) -> None:
         super().__init__()
         if not callable(phi) or not (integral is None or callable(integral)):
             raise ValueError(
@@ -35,6 +37,15 @@ class Transfer(Dual):
             )
         self.phi = phi
         self.integral = integral
+        self.decreasing = _checks.flag("decreasing", decreasing)
+
+    @property
+    def concave(self) -> bool:  # type: ignore[override]
+        return self.decreasing
+
+    @property
+    def title(self) -> str:
+        return super().title if self.decreasing else "a Transfer with decreasing=False"
 
     @staticmethod
     def exponential(beta: Any) -> "Transfer":
@@ -76,17 +87,30 @@ class Transfer(Dual):
     def check_on(self, g: Tensor) -> None:
         g = g[g.isfinite()].sort().values
         weight = self.weight(g).detach()
+        if (wrong := weight.isnan()).any():
+            raise ValueError(f"phi must be defined wherever g can be, but phi({g[wrong][0]:g}) is nan")
+        if self.decreasing and len(g):
+            self._check_decrease(g, weight)
+        if self.integral is not None and len(g):
+            self._check_integral(g)
+
+    def _check_decrease(self, g: Tensor, weight: Tensor) -> None:
         slack = math.sqrt(torch.finfo(g.dtype).eps) * weight.abs()
-        if (wrong := ~(weight >= 0)).any():
-            raise ValueError(f"phi must be nonnegative, but phi({g[wrong][0]:g}) is {weight[wrong][0]:g}")
+        if (wrong := weight < 0).any():
+            raise ValueError(f"phi must be nonnegative, but phi({g[wrong][0]:g}) is {weight[wrong][0]:g}{_IF_MEANT}")
         if (wrong := weight.diff() > slack[1:] + torch.finfo(g.dtype).eps * weight.max()).any():
             at = int(wrong.nonzero()[0])
             raise ValueError(
                 f"phi must be decreasing, but phi({g[at]:g}) is {weight[at]:g} "
-                f"and phi({g[at + 1]:g}) is {weight[at + 1]:g}"
+                f"and phi({g[at + 1]:g}) is {weight[at + 1]:g}{_IF_MEANT}"
             )
-        if self.integral is not None and len(g):
-            self._check_integral(g)
+
+    def fault(self, before: Tensor, after: Tensor) -> str | None:
+        # A rise may lie between the two values of a pair. Look where ψ ends furthest above its tangent.
+        excess = self.energy(after) - self.energy(before) - self.weight(before) * (after - before)
+        worst = excess.nan_to_num(0.0).argmax()
+        between = before[worst].lerp(after[worst], torch.linspace(0, 1, 1025, dtype=after.dtype, device=after.device))
+        return super().fault(torch.cat([before, between]), after)
 
     def _check_integral(self, g: Tensor) -> None:
         integral: Any = self.integral

@@ -79,7 +79,7 @@ class ThroughTorch:
         known = self._last[1] if untouched and self._last and self._last[0] is point else None
         reporting: AbstractContextManager[list[Move]]
         reporting = optimizer.reporting() if isinstance(optimizer, Method) else nullcontext([])
-        with focused(Focus(state, runs, known)), reporting as moves, torch.enable_grad():
+        with focused(Focus(state, runs, known, movers)), reporting as moves, torch.enable_grad():
             optimizer.step(closure)
         if before is not None and moving is not None:
             # Momentum would carry on with agents and runs that must stay.

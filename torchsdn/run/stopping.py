@@ -67,21 +67,26 @@ class Stopping:
         cycling = (periods <= LONGEST_PERIOD) & ~quiet
         ends[cycling], self.periods[live] = Status.CYCLE, periods
         rate = lr if move.rate is None else move.rate.cpu().numpy() if isinstance(move.rate, Tensor) else move.rate
-        ends[quiet & (rate >= self.full_rate) & whole] = Status.CONVERGED
+        ends[quiet & (rate >= self.full_rate) & whole & (move.at_rest is None)] = Status.CONVERGED
         if move.settled is not None and move.stalled is not None and whole:
             ends[move.settled.cpu().numpy() & (lr >= self.full_rate) & quiet] = Status.CONVERGED
             ends[move.stalled.cpu().numpy() & quiet] = Status.STALLED
         # Quiet for a small step size or few movers, or going round among neighbouring floats: ask the force.
         if (doubtful := (quiet & (ends == Status.RUNNING)) | cycling).any():
-            ends[doubtful & self._at_rest(old, live, free)] = Status.CONVERGED
+            ends[doubtful & self._at_rest(old, live, free, move, doubtful)] = Status.CONVERGED
         ends[~finite] = Status.DIVERGED
         return ends if ends.any() else None
 
-    def _at_rest(self, point: Point, live: np.ndarray, free: Tensor | None) -> np.ndarray:
-        pull = self.full_rate * point.force.abs() / (1 + point.degree.abs().unsqueeze(2))
+    def _at_rest(
+        self, point: Point, live: np.ndarray, free: Tensor | None, move: Move, asked: np.ndarray
+    ) -> np.ndarray:
         floors = self.floors[live.tolist()][:, None, None]
         allowed = ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
-        resting = pull <= allowed
+        if move.at_rest is not None:
+            limits = allowed.expand_as(point.y) if free is None else allowed.expand_as(point.y).where(free, torch.inf)
+            return move.at_rest(point, self.full_rate, limits, torch.from_numpy(asked).to(floors.device)).cpu().numpy()
+        force = point.problem.space.tangent(point.y, point.force)
+        resting = self.full_rate * force.abs() / (1 + point.degree.abs().unsqueeze(2)) <= allowed
         at_rest = (resting if free is None else resting | ~free).flatten(1).all(1)
         if point.mu is not None and isinstance(dual := point.problem.dual, Stored):
             drift = self.full_rate * dual.drift(pair_values(point.problem, point.y), point.mu)

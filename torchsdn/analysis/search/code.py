@@ -12,9 +12,16 @@ from torchsdn.analysis.family import for_method, is_class, wanted
 from torchsdn.analysis.search.sources import Definitions, UnwritableError, literal
 from torchsdn.analysis.search.trials import Find, Trials
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.parts.averaging import Averaging
+from torchsdn.parts.duals import Aligned, Nearest
+from torchsdn.parts.measurements import FunctionMeasurement
+from torchsdn.parts.part import Part
+from torchsdn.parts.spaces import Torus
 from torchsdn.parts.stored import Stored
+from torchsdn.parts.transfer import Transfer
 
 _BUILT_IN = ("Distance", "Product", "Quadratic", "Conflicting", "Fixed", "Continuous", "Augmented")
+_MADE_BY = {"Logistic": "Transfer.logistic", "Exponential": "Transfer.exponential"}
 
 
 def program(trials: Trials, find: Find) -> str:
@@ -32,8 +39,9 @@ def program(trials: Trials, find: Find) -> str:
     # Only built-in parts are sure to take a single run in its plain shape.
     plain = trials.candidate is None
     try:
-        lines = [f"x0 = {numbers(x0[0].squeeze(1) if plain else x0)}", f"model = {_model(model, plain)}"]
+        lines = [f"x0 = {numbers(x0[0].squeeze(1) if plain else x0)}", f"model = {_model(model, plain, own)}"]
     except UnwritableError:
+        own = Definitions()
         plain, lines = False, [f"x0 = {_tensor(x0)}", f"model = {called('family', 'x0')}"]
     try:
         lines.append(f"optimizer = {_optimizer(optimizer)}")
@@ -72,30 +80,53 @@ def _tensor(value: Any) -> str:
     return f"torch.tensor({numbers(value)}, dtype=torch.float64)" if isinstance(value, Tensor) else repr(value)
 
 
-def _model(model: Lagrangian, plain: bool) -> str:
+def _part(part: Part, model: Lagrangian, plain: bool, own: Definitions) -> str:
+    def function(value: Any, role: str) -> str:
+        # The user's own may hold something for each run, so only the family can make it again.
+        if (getattr(value, "__module__", None) or "").partition(".")[0] not in ("torchsdn", "torch"):
+            raise UnwritableError
+        return own.name_of(value, role)
+
+    name = type(part).__name__
+    if not type(part).__module__.startswith("torchsdn."):
+        raise UnwritableError
+    if isinstance(part, FunctionMeasurement):
+        return function(part.function, "g")
+    if isinstance(part, Averaging):
+        along = "" if part.coordinates is None else f", coordinates={list(part.coordinates)}"
+        return f"sdn.Averaging({_part(part.g, model, plain, own)}{along})"
+    if isinstance(part, Nearest):
+        return f"sdn.Nearest({part.k})"
+    if type(part) is Transfer:
+        integral = "None" if part.integral is None else function(part.integral, "integral")
+        return f"sdn.Transfer({function(part.phi, 'phi')}, {integral}, decreasing={part.decreasing})"
+    if name not in (*_BUILT_IN, *_MADE_BY) or getattr(part, "q", None) is not None:
+        raise UnwritableError
+    settings = {key: value for key in part.least_settings if (value := getattr(part, key)) is not None}
+    if isinstance(part, Stored):
+        settings |= {"init": part.init.squeeze(), "bound": torch.tensor(part.bound, dtype=torch.float64)}
+    for key, value in settings.items():
+        if key != "pair_eps" and (value.numel() == 1 or key == "eps"):
+            settings[key] = value.squeeze()
+        elif key == "center" and plain:
+            settings[key] = value.expand_as(model.x)[0].squeeze(1)
+    return f"sdn.{_MADE_BY.get(name, name)}({', '.join(f'{key}={numbers(value)}' for key, value in settings.items())})"
+
+
+def _model(model: Lagrangian, plain: bool, own: Definitions) -> str:
     if type(model) is not Lagrangian or model.x.dtype != torch.float64:
         raise UnwritableError
-    names = {"Logistic": "Transfer.logistic", "Exponential": "Transfer.exponential"}
-    written = []
-    for role in ("measurement", "potential", "dual"):
-        part = getattr(model, role)
-        name = type(part).__name__
-        if part is not None and not type(part).__module__.startswith("torchsdn."):
-            raise UnwritableError
-        if part is None or name == "Aligned":
-            continue
-        if name not in (*_BUILT_IN, *names) or getattr(part, "q", None) is not None:
-            raise UnwritableError
-        settings = {key: value for key in part.least_settings if (value := getattr(part, key)) is not None}
-        if isinstance(part, Stored):
-            settings |= {"init": part.init.squeeze(), "bound": torch.tensor(part.bound, dtype=torch.float64)}
-        for key, value in settings.items():
-            if value.numel() == 1 or key == "eps":
-                settings[key] = value.squeeze()
-            elif key == "center" and plain:
-                settings[key] = value.expand_as(model.x)[0].squeeze(1)
-        arguments = ", ".join(f"{key}={numbers(value)}" for key, value in settings.items())
-        written.append(f"{'dual=' * (role == 'dual')}sdn.{names.get(name, name)}({arguments})")
+    written = [
+        "dual=" * (part is model.dual) + _part(part, model, plain, own)
+        for part in (model.measurement, model.potential, model.dual)
+        if part is not None and type(part) is not Aligned
+    ]
+    if model.mass is not None:
+        written.append(f"mass={numbers(model.mass.reshape(-1))}")
+    if isinstance(space := model.space, Torus):
+        written.append(f"space=sdn.Torus({numbers(torch.tensor(space.period, dtype=torch.float64))})")
+    elif space is not None:
+        written.append("space=sdn.Sphere()")
     if (graph := model.graph) is not None:
         if graph.self_weight is not None:
             raise UnwritableError

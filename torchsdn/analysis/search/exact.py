@@ -12,6 +12,7 @@ from torchsdn.analysis.family import call
 from torchsdn.analysis.search.trials import Find, Trials
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Aligned, Conflicting
+from torchsdn.parts.measurements import Distance
 
 
 def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
@@ -47,12 +48,14 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
 
 def obstacle(model: Lagrangian, optimizer: Any) -> str | None:
     """Why a step is not a share lr of the step that ``exact.simulate`` takes, or None."""
-    if type(model) is not Lagrangian or model.evaluator().problem().bounds is None:
+    if type(model) is not Lagrangian or type(model.measurement) is not Distance or model.measurement.eps is None:
         return "exact arithmetic covers only the measurement Distance(eps)"
     if type(model.dual) not in (Aligned, Conflicting):
         return "exact arithmetic covers only the duals Aligned and Conflicting"
     if any(part is not None for part in (model.potential, model.graph, model.evaluator().change)):
         return "exact arithmetic covers no potential, graph or transform"
+    if model.mass is not None or model.space is not None:
+        return "exact arithmetic covers no masses, torus or sphere"
     group = optimizer.param_groups[0]
     if type(optimizer) is optim.MirrorDescent and group["mirror"] == "entropy":
         return "the entropy's step takes an exponential, which is not rational"

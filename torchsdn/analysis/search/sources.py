@@ -53,7 +53,14 @@ class Definitions:
             return f"{name} = torch.tensor({literal(value.tolist())}, dtype={value.dtype})"
         if not (inspect.isroutine(value) or inspect.isclass(value)):
             return f"{name} = {literal(value)}"
-        if (value.__module__ or "").partition(".")[0] in ("torch", "torchsdn", "math", "numpy", "fractions"):
+        importable = "<locals>" not in value.__qualname__
+        if importable and (value.__module__ or "").partition(".")[0] in (
+            "torch",
+            "torchsdn",
+            "math",
+            "numpy",
+            "fractions",
+        ):
             home = "torchsdn" if value.__module__.startswith("torchsdn.") else value.__module__
             home += ".optim" * value.__module__.startswith("torchsdn.optim")
             return f"from {home} import {value.__name__}" + f" as {name}" * (name != value.__name__)
@@ -68,8 +75,13 @@ class Definitions:
             if isinstance(node, ast.Name) and node.id in scope and node.id not in local:
                 self._define(node.id, scope[node.id])
         if value.__name__ == "<lambda>":
-            return f"{name} = {source}"
-        return source + f"{name} = {value.__name__}" * (name != value.__name__)
+            lines = [f"{name} = {source}"]
+        else:
+            lines = [source, *[f"{name} = {value.__name__}"] * (name != value.__name__)]
+        # What a function declares, such as m, is no part of its source.
+        declared = {} if inspect.isclass(value) else vars(value)
+        lines += [f"{name}.{key} = {literal(declared[key])}" for key in ("m", "symmetric", "convex") if key in declared]
+        return "\n".join(lines)
 
 
 def _lambda(function: Any) -> str:

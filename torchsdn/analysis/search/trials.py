@@ -13,7 +13,9 @@ from torchsdn.analysis.search.space import Cases, Space
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.lagrangian.point import ROUNDING_ULPS
 from torchsdn.optim import Rule
+from torchsdn.optim.method import Method
 from torchsdn.parts.rounding import traced_size
+from torchsdn.parts.spaces import FLAT
 from torchsdn.parts.stored import Stored
 from torchsdn.run.arguments import memoryless, state_group
 from torchsdn.simulation import simulate
@@ -65,18 +67,23 @@ class Trials:
         self.family, self.method, self.candidate, self.space = family, method, candidate, space
         self.starts = self.steps = 0
         self.memoryless = True
+        self._geometry = FLAT
         #: Whether the claim is a rule's own promise. Breaking it then counts as the rise.
         self.tests_promise = False
 
     def build(self, cases: Cases) -> tuple[Lagrangian, Any]:
         x0, parameters = self.space.unpack(cases)
         model = as_member(call(self.family, x0, parameters), x0)
-        return model, build_optimizer(self.method, self.family, model, parameters)
+        optimizer = build_optimizer(self.method, self.family, model, parameters)
+        if isinstance(optimizer, Method):
+            # A find must repeat outside its ensemble.
+            optimizer.common_draws = True
+        return model, optimizer
 
     def leave_out_refused_ends(self) -> None:
         """An end such as x = 0 under the entropy, or beta = 0, is left out of its range."""
         space, middle = self.space, self.space.draw(1, self.space.fewest)
-        self.build(middle)
+        self._geometry = self.build(middle)[0].evaluator().space
         for name, ends in (("agents", space.ends), ("shared", space.shared_ends)):
             for side, column in np.ndindex(ends.shape):
                 numbers = getattr(middle, name).copy()
@@ -86,7 +93,18 @@ class Trials:
                 except ValueError:
                     ends[side, column] += 1e-9 * (ends[1 - side, column] - ends[side, column])
 
+    def _admitted(self, cases: Cases) -> Cases:
+        """Rounding can give a sphere the zero vector. Such an agent goes to a corner of the range instead."""
+        d, ends = self.space.d, self.space.ends
+        refused = self._geometry.lacks(torch.from_numpy(cases.agents[:, :, :d])).numpy()
+        if not refused.any():
+            return cases
+        agents = cases.agents.copy()
+        agents[refused, :d] = ends[int(ends[1, 0] != 0), :d]
+        return replace(cases, agents=agents)
+
     def run(self, cases: Cases, steps: int) -> Outcome:
+        cases = self._admitted(cases)
         model, optimizer = self.build(cases)
         result = simulate(model, optimizer, steps, progress=False)
         if "stopped" in result.status:

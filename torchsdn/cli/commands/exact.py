@@ -34,7 +34,9 @@ def main(argv: list[str]) -> int:
         model, optimizer, variants, *_ = build(settings)
     why = obstacle(model, optimizer)
     if why or variants or model.x.ndim == 3 or optimizer.param_groups[0]["lr"] != 1:
-        raise ValueError(why or "exact arithmetic takes one run at lr=1, without noise, stubborn agents or turns")
+        raise ValueError(
+            why or "exact arithmetic takes one run at lr=1, without noise, drift, stubborn agents or turns"
+        )
     measurement: Any = model.measurement
     x0 = _start(settings["init"], model.x.tolist()) if x0 is None else x0
     eps = decimals(measurement.eps.reshape(-1).tolist()) if eps is None else eps

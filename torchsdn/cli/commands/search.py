@@ -37,9 +37,12 @@ def main(argv: list[str]) -> int:
         settings = settings_with(config, {})
         model, _, variants, _, scene = build(settings)
         if variants or "low" not in settings["init"]:
-            raise ValueError("the search takes no noise, stubborn or asynchronous agents, and needs init=uniform")
+            raise ValueError(
+                "the search takes no noise, drift, stubborn or asynchronous agents, and needs init=uniform"
+            )
         low, high = settings["init"]["low"], settings["init"]["high"]
-        sizes = ranges.pop("n", scene.n if "n" in typed or scene.graph is not None else (2, 40))
+        fewest = 1 + (model.dual.count or 1)
+        sizes = ranges.pop("n", scene.n if "n" in typed or scene.graph is not None else (fewest, 38 + fewest))
         if "eps" not in typed and "${eps}" in OmegaConf.to_yaml(config.model):
             ranges["eps"] = (0, (high - low) / 2)
         per_agent = {}

@@ -1,0 +1,136 @@
+"""Pairs that meet in turn: who meets, what a meeting does, and whether any could still move an agent."""
+
+from dataclasses import replace
+from typing import cast
+
+import torch
+from torch import Tensor
+
+from torchsdn.engines.blocks import blocks
+from torchsdn.engines.dense import derivative
+from torchsdn.engines.problem import Problem
+from torchsdn.parts.part import one_value_each
+from torchsdn.parts.spaces import squared_norm
+
+# SplitMix64's constants, as signed integers.
+GOLDEN, FIRST_MIX, SECOND_MIX = (c - 2**64 for c in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+
+
+def _shifted(bits: Tensor, places: int) -> Tensor:
+    return (bits >> places) & (2 ** (64 - places) - 1)
+
+
+def splitmix(key: Tensor, counter: Tensor) -> Tensor:
+    """Output number ``counter``, from 0, of the SplitMix64 generator seeded with ``key``."""
+    bits = key + (counter + 1) * GOLDEN
+    bits = (bits ^ _shifted(bits, 30)) * FIRST_MIX
+    bits = (bits ^ _shifted(bits, 27)) * SECOND_MIX
+    return bits ^ _shifted(bits, 31)
+
+
+def draw(problem: Problem, seed: int, runs: Tensor, step: int, count: int) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Who meets in a step: i and j of shape (runs, count), and on a graph a_ij and a_ji on a last axis.
+
+    A meeting depends on the seed, the number that ``runs`` gives its run, the step and its own number alone.
+    """
+    device, n, links = problem.like.device, problem.like.shape[1], problem.links
+    choices = n - 1 if links is None else len(links.pairs.i)
+    key = splitmix(splitmix(torch.full_like(runs, seed % 2**63), runs), torch.full_like(runs, step))
+    bits = splitmix(key[:, None], torch.arange(count if choices else 0, device=device))
+    high, low = _shifted(bits, 32), bits & (2**32 - 1)
+    if links is None:
+        i, j = high * n >> 32, low * choices >> 32
+        return i, j + (j >= i), None
+    pairs, chosen = links.pairs, (high * choices + (low * choices >> 32)) >> 32
+    return pairs.i[chosen], pairs.j[chosen], None if pairs.weights is None else pairs.weights[chosen]
+
+
+def meet(
+    problem: Problem, y: Tensor, i: Tensor, j: Tensor, weights: Tensor | None, lr: float | Tensor, movers: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The state after ``draw``'s meetings, and each run's Σ t(1 − t)·‖y_i − y_j‖², which is NaN if a t is off [0, 1].
+
+    t is lr times the weight with which i hears j. Both agents move from their old states.
+    """
+    runs, n, d = y.shape
+    state, terms = y.reshape(-1, d).clone(), y.new_zeros(i.numel(), dtype=torch.float64)
+    ends = torch.stack([i, j]).flatten(1)
+    places = ends + n * torch.arange(runs, device=y.device).repeat_interleave(i.shape[1])
+    for batch in _disjoint(places):
+        own, agents = places[:, batch].flatten(), ends[:, batch]
+        xi = state[own]
+        xj = xi.roll(len(batch), 0)
+        a = None if weights is None else weights.flatten(0, 1)[batch].T.flatten().to(y)
+        moved, share = _met(problem, own // n, agents.flatten(), agents.flip(0).flatten(), xi[None], xj[None], a, lr)
+        state[own] = moved[0] if movers is None else moved[0].where(movers.expand(runs, n, 1).reshape(-1, 1)[own], xi)
+        t, squared = share.detach()[0].double(), squared_norm(xi.detach().double() - xj.detach())
+        term = torch.where((t == 0) | (squared == 0), 0, (t * (1 - t)).where((t >= 0) & (t <= 1), torch.nan) * squared)
+        terms[batch] = term[: len(batch)]
+    return state.view(y.shape), terms.view(i.shape).sum(1)
+
+
+def _disjoint(places: Tensor) -> tuple[Tensor, ...]:
+    """Batches in which no agent meets twice, in an order that keeps each agent's own."""
+    rounds: list[int] = []
+    busy_until: dict[int, int] = {}
+    for first, second in zip(*places.tolist(), strict=True):
+        rounds.append(max(busy_until.get(first, 0), busy_until.get(second, 0)))
+        busy_until[first] = busy_until[second] = rounds[-1] + 1
+    numbers = torch.tensor(rounds, dtype=torch.int64, device="cpu")
+    return numbers.argsort(stable=True).to(places.device).split(numbers.bincount().tolist()) if rounds else ()
+
+
+def _met(
+    problem: Problem, run: Tensor, i: Tensor, j: Tensor, xi: Tensor, xj: Tensor, a: Tensor | None, lr: float | Tensor
+) -> tuple[Tensor, Tensor]:
+    """Where meeting j takes i, and the factor t of the pull."""
+    g, slope = _measured(problem, run, i, j, xi, xj)
+    weight = problem.dual.weight(g)
+    weight = weight if a is None else a * weight
+    share = lr * (weight if problem.masses is None else _of(problem.masses, run, j) * weight)
+    factor = share.unsqueeze(-1)
+    return problem.space.project(xi - factor * slope.masked_fill(factor == 0, 0), xi), share
+
+
+def _measured(problem: Problem, run: Tensor, i: Tensor, j: Tensor, xi: Tensor, xj: Tensor) -> tuple[Tensor, Tensor]:
+    """What the dual's weight is taken of, and the direction of the pull."""
+    space, measurement = problem.space, problem.measurement
+    if radius := problem.radius:
+        bounds, of_pairs = problem.bounds, radius.of_pairs
+        bound = _of(bounds, run, i) if bounds is not None else cast(Tensor, of_pairs)[i, j].to(xi)
+        difference = space.difference(xi, xj)
+        excess = squared_norm(difference) - bound * bound
+        return excess if problem.dual.sharp else excess / 2, difference
+
+    def measure(own: Tensor) -> Tensor:
+        g = measurement(own, space.nearest(own, xj), i, j)
+        return one_value_each(g, own.shape[:-1], "the measurement g", "pair").to(own.dtype)
+
+    if straight := measurement.straight_pull(xi.shape[-1]):
+        return measure(xi), xi.new_tensor(straight) * space.difference(xi, xj)
+    keep = torch.is_grad_enabled()
+    with torch.enable_grad():
+        # A copy, so that the slope is in the first argument alone even where xj was made from xi.
+        own = xi.clone() if keep and xi.requires_grad else xi.detach().requires_grad_()
+        g = measure(own)
+        slope = derivative(g, own, keep)
+    return g if keep else g.detach(), slope
+
+
+def _of(values: Tensor, run: Tensor, agent: Tensor) -> Tensor:
+    """From a tensor of shape (runs or 1, n or 1)."""
+    return values[run if len(values) > 1 else 0, agent if values.shape[1] > 1 else 0]
+
+
+def would_move(problem: Problem, y: Tensor, run: int, lr: float, allowed: Tensor) -> bool:
+    """Whether a meeting could move a coordinate of one run by more than ``allowed``, which is shaped like ``y``."""
+    state, limits, number = y[run], allowed[run], torch.tensor(run, device=y.device)
+    few = problem.bounds is not None and problem.bounds.shape[1] == 1
+    if few and problem.links is problem.masses is None:
+        # Equal agents then meet the same fate, and a run near its end has few different ones.
+        state, limits = torch.cat([state, limits], 1).unique(dim=0).chunk(2, 1)
+    for block in blocks(replace(problem, rows=range(len(state)), mass=None), state[None]):
+        moved, _ = _met(problem, number, block.i, block.j, block.xi, block.xj, block.weight, lr)
+        if not (problem.space.difference(moved, block.xi).abs() <= limits[block.i]).all():
+            return True
+    return False
