@@ -15,6 +15,9 @@ runs: 1 # more makes an ensemble of independent runs
 eps: 0.1 # the confidence bound; a list gives one for each run of an ensemble, or else for each agent
 steps: 1000 # at most
 tol: null # converged when a step moves nothing by more than this; null: by more than rounding
+cluster_tol: null # the widest gap within a cluster; null: from how far the agents may still travel
+stop_early: true # false: take all the steps, even through a state that rests or repeats
+watch: [] # measures to save and draw for every step: mean, variance, diameter, or {_target_: your.function}
 seed: 0 # the start, the bounds, the graph and each variant draw separate streams from it
 reference: null # a table of states: a known minimiser, to measure the distance to
 

@@ -36,7 +36,7 @@ def test_clusters_are_ordered_and_labels_point_to_them():
 
 
 def test_the_default_gap_follows_the_spread_and_is_never_below_rounding():
-    assert hk([0, 0.9e-6, 2e-6, 1], 0).clusters()[1].tolist() == [2, 1, 1]
+    assert hk([0, 0.9e-6, 2e-6, 1, 1 + 4e-6, 2, 1e9], 0).clusters()[1].tolist() == [2, 1, 1, 1, 1, 1]
     assert hk([1e9, np.nextafter(1e9, 2e9)], 0).clusters()[1].tolist() == [2]
 
 

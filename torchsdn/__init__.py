@@ -31,7 +31,7 @@ from torchsdn.readers.states import read_states
 from torchsdn.result import Result
 from torchsdn.run.certificate import Certificate
 from torchsdn.run.rollout import rollout
-from torchsdn.run.variants import Asynchronous, Noise, Stubborn
+from torchsdn.run.variants import Asynchronous, Drift, Noise, Stubborn
 from torchsdn.simulation import simulate
 
 _moved.keep_old_paths()
@@ -45,6 +45,7 @@ __all__ = [
     "Conflicting",
     "Continuous",
     "Distance",
+    "Drift",
     "FitResult",
     "Fixed",
     "Graph",

@@ -4,7 +4,7 @@ import os
 from dataclasses import fields
 from typing import Any
 
-from torchsdn.io.results import load_result, save_result
+from torchsdn.io.results import from_first_format, load_result, save_result
 from torchsdn.run.networks import Networks
 from torchsdn.run.record import Record
 from torchsdn.run.wording import describe
@@ -24,6 +24,9 @@ class Result(Record):
         edges: Half the sum of the degrees, shaped like ``lyapunov``: the number of edges, in an undirected 0-1 network.
         distance: ‖x − reference‖, shaped like ``lyapunov``; None without a reference.
         engine: The engine that computed the sums.
+        watched: For each name in ``watch``, its values in float64, shaped like ``lyapunov``.
+        mass: The model's, or None.
+        space: The model's, or None.
     """
 
     @staticmethod
@@ -66,3 +69,7 @@ class Result(Record):
         if (network_at := state.pop("_network_at", None)) is not None:
             state["networks"] = Networks(*network_at.args, **network_at.keywords)
         vars(self).update(state)
+        if "resolutions" not in state:
+            vars(self).pop("certificate", None)
+            vars(self).update(watched={}, hints={}, _groupings={})
+            from_first_format(self)

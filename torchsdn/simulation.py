@@ -1,6 +1,6 @@
 """``simulate``: a model and an optimizer in, a Result out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -32,6 +32,9 @@ def simulate(
     progress: bool | None = None,
     variants: Variant | Sequence[Variant] = (),
     record_bytes: float | None = None,
+    cluster_tol: float | None = None,
+    stop_early: bool = True,
+    watch: Mapping[str, Callable[[torch.Tensor], Any]] | None = None,
 ) -> Result:
     """Step ``optimizer`` until the model settles, and check each step against its theorem. Moves ``model.x``.
 
@@ -50,9 +53,14 @@ def simulate(
             ``Subgradient`` and ``SaddleFlow``.
         writer: A TensorBoard ``SummaryWriter``.
         progress: Show a progress bar. ``None``: on a terminal or in a notebook, once the run has lasted a second.
-        variants: ``Noise``, ``Stubborn`` or ``Asynchronous``, or a list of them.
+        variants: ``Noise``, ``Drift``, ``Stubborn`` or ``Asynchronous``, or a list of them.
         record_bytes: Past this size the recorded states are thinned, with a warning. ``None``: 2 GiB, or a quarter of
             the memory if that is less.
+        cluster_tol: The widest gap within a cluster, in the model's own units. ``None`` takes it from the run.
+        stop_early: ``False`` takes and counts all the steps unless the run diverges or is stopped: for a model that
+            chance or a schedule may wake again.
+        watch: Functions by name. Each gets the state in shape (runs, n, d) and gives a number for each run, which
+            ``result.watched[name]`` holds for the start and every step.
     """
     steps = _checks.integer("steps", steps)
     if writer is not None and not hasattr(writer, "add_scalar"):
@@ -69,6 +77,9 @@ def simulate(
         record_bytes=record_bytes,
         reference=reference,
         variants=variants,
+        cluster_tol=cluster_tol,
+        stop_early=stop_early,
+        watch=watch,
     )
     if writer is None:
         return Result.of(drive(run, steps, progress=progress))

@@ -31,7 +31,7 @@ def test_a_run_writes_its_files_and_says_where(torchsdn):
     about, arrays, table = summary(folder), trajectory(folder), rows(folder / "final.csv")
     assert [cluster["size"] for cluster in about["clusters"]] == [12, 12, 12, 12, 4, 12, 12, 12, 12]
     assert about["clusters"][4]["center"] == pytest.approx(0.5)
-    assert [about[key] for key in ("format", "status", "n", "processes", "near_ties")] == [1, "converged", 100, 1, 0]
+    assert [about[key] for key in ("format", "status", "n", "processes", "near_ties")] == [2, "converged", 100, 1, 0]
     assert about["lyapunov"] == {"first": arrays["lyapunov"][0], "last": arrays["lyapunov"][-1], "rises": 0}
     assert about["certificate"]["verdict"] == "holds"
     assert arrays["states"].shape == (20, 100)
@@ -39,7 +39,7 @@ def test_a_run_writes_its_files_and_says_where(torchsdn):
     assert [float(row["first"]) for row in table] == [k / 99 for k in range(100)]
     assert [float(row["last"]) for row in table] == arrays["x"].tolist()
     assert [value for _, value in curve(folder)] == pytest.approx(arrays["lyapunov"].tolist())
-    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format"] == 1
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["format"] == 2
     assert sorted(path.name for path in (folder / ".hydra").iterdir()) == [
         "config.yaml",
         "hydra.yaml",
@@ -121,16 +121,18 @@ def test_a_folder_that_holds_a_run_is_never_overwritten(torchsdn):
     assert contents("007") == before
 
 
-def test_files_of_format_1_are_still_read_and_written(torchsdn):
+def test_files_of_format_1_are_still_read(torchsdn):
     """The fixture is `torchsdn init=equidistant n=5 init.high=4 eps=1 steps=2`. Five such agents agree after six."""
     shutil.copytree(FIXTURE, "sweep/0")
     torchsdn("gather sweep")
-    assert rows("sweep/results.csv") == rows(FIXTURE / "results.csv")
+    assert rows("sweep/results.csv") == [
+        {**row, "distinct": "", "resolution": "", "format": "2"} for row in rows(FIXTURE / "results.csv")
+    ]
     torchsdn("init=equidistant n=5 init.high=4 eps=1 steps=2 out=new")
     assert summary("new").keys() >= load_summary(FIXTURE / "summary.json").keys()
     assert rows("new/final.csv") == rows(FIXTURE / "final.csv")
     for name, array in trajectory(FIXTURE).items():
-        np.testing.assert_allclose(trajectory("new")[name], array, rtol=1e-14)
+        np.testing.assert_allclose(trajectory("new")[name], 2 if name == "format" else array, rtol=1e-14)
     torchsdn("resume=sweep/0 steps=100")
     assert summary("sweep/0")["steps"] == 6
     assert summary("sweep/0")["clusters"] == [{"center": pytest.approx(2), "size": 5}]

@@ -116,7 +116,7 @@ def test_a_damaged_or_newer_checkpoint(torchsdn):
     for damaged in (b"", good[: len(good) // 2], flipped):
         path.write_bytes(damaged)
         assert "damaged" in torchsdn("resume=run", status=1).err
-    torch.save({**content, "format": 2}, path)
+    torch.save({**content, "format": 3}, path)
     before = contents("run")
     assert "upgrade" in torchsdn("resume=run", status=1).err
     assert contents("run") == before

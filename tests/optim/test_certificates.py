@@ -20,8 +20,12 @@ from torchsdn.optim import BCD, MirrorDescent, QuasiNewton, SaddleFlow, Subgradi
 def test_no_random_run_is_falsely_violated(method, seed):
     case = random_case(seed, method)
     certificate = case.run(25 if method == "bcd" else 6).certificate
-    # Only a low self-weight beside a potential can leave BCD without a promise.
-    excused = method.startswith("bcd") and "a step this long" in certificate.reason
+    # A low self-weight beside a potential leaves BCD without a promise, and Subgradient's reference is any point.
+    excuse = {"bcd": "a step this long", "subgradient": "not a minimiser"}.get(method.partition("_")[0])
+    nothing_checked = (
+        "Nothing could be checked" in certificate.reason and not torch.as_tensor(certificate.checked).all()
+    )
+    excused = (excuse and excuse in certificate.reason) or nothing_checked
     assert certificate.verdict == ("none" if excused else "holds"), (case.about, certificate.reason)
 
 
@@ -130,7 +134,8 @@ def test_a_step_that_is_off_by_a_few_hundred_roundings_is_caught(build, dtype, s
         x[1] += share * x.abs().max() * (x[1] - x[0]).sign()
 
     honest = run(0)
-    assert honest.verdict == "holds" and len(honest.observed) == 1
+    # The flow promises no drop and here brings none, which leaves nothing to check.
+    assert honest.verdict == ("none" if build is tight_flow else "holds") and len(honest.observed) == 1
     # At the bottom of a bowl L feels a slip only by its square.
     broken = run(300 if build is not tight_mirror else 10 / torch.finfo(dtype).eps ** 0.5)
     assert broken.verdict == "violated" and broken.reason.startswith("At step 1 ")

@@ -91,7 +91,8 @@ def test_a_flow_reaches_the_saddle_point(seed, on_graph, dual):
     assert result.status == "converged"
     assert_reaches(result, instance.least, instance.x, 1e-4)
     # From here on the solver's own error is all that is left.
-    assert sdn.simulate(model, SaddleFlow(model, 0.08, 3), 20, reference=reference).certificate.verdict == "holds"
+    later = sdn.simulate(model, SaddleFlow(model, 0.08, 3), 20, reference=reference).certificate
+    assert later.verdict == ("holds" if later.checked else "none") and not later.promised.isnan().any()
 
 
 @pytest.mark.parametrize(("seed", "on_graph"), [(3, False), (4, True)])

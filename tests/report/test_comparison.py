@@ -31,10 +31,10 @@ def test_the_table_and_the_labels():
     figure = sdn.compare({"_$^$": hk([0.0, 1, 2], 1), 0.5: hk([0.0, 1, 2], 1, steps=1), "both": ensemble})
     figure.canvas.draw()
     assert str(figure).splitlines()[:4] == [
-        "run   status        steps  last value  rises  clusters  verdict",
-        "_$^$  converged         2        -1.5      0         1  holds",
-        "0.5   max_steps         1       -0.75      0         3  holds",
-        "both  2 converged  1 to 2          -1      0    1 to 2  holds",
+        "run   status        steps  last value  rises      clusters  verdict",
+        "_$^$  converged         2        -1.5      0             1  holds",
+        "0.5   max_steps         1       -0.75      0  not distinct  holds",
+        "both  2 converged  1 to 2          -1      0        1 to 2  holds",
     ]
     assert figure.legends[0].get_texts()[0].get_text() == "_$^$: converged, 2 steps, certificate: holds"
     assert [line.get_ydata().tolist() for line in figure.axes[0].lines] == [

@@ -162,10 +162,13 @@ def test_a_callback_that_only_watches_changes_nothing():
 def test_a_run_goes_on_through_quiet_steps_while_the_callback_switches_graphs():
     graphs = [sdn.Graph([], []), sdn.Graph([], []), sdn.Graph([0], [1]), sdn.Graph([1], [2])]
     model, optimizer = hk([0, 4, 8], 0, dual=sdn.Fixed(), graph=graphs[0])
-    result = sdn.simulate(model, optimizer, 4, callback=lambda k, model: setattr(model, "graph", graphs[k % 4]))
+    result = sdn.simulate(
+        model, optimizer, 4, callback=lambda k, model: setattr(model, "graph", graphs[k % 4]), stop_early=False
+    )
     assert result.states.tolist() == [[0, 4, 8], [0, 4, 8], [0, 4, 8], [2, 2, 8], [2, 5, 5]]
     assert (result.status, result.certificate.verdict) == ("max_steps", "holds")
     # The new graph's energy shows as a rise, but it is not the step's doing.
+    assert "After 2 of the steps the callback changed the model" in result.certificate.reason
     assert (result.lyapunov.tolist(), result.rises) == ([0, 0, 8, 18, 0], 2)
 
 

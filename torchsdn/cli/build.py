@@ -10,6 +10,7 @@ from torchsdn import _checks
 from torchsdn.cli.scene import Scene
 from torchsdn.cli.settings import Settings, device_of
 from torchsdn.cli.targets import call, value_of
+from torchsdn.cli.watched import watched
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Conflicting, Fixed, as_dual
 from torchsdn.parts.graph import Graph
@@ -64,8 +65,9 @@ def build_model(
 
 def run_options(settings: Settings, setup: Setup) -> dict[str, Any]:
     """The arguments that ``Run`` and ``simulate`` both take."""
-    plain = {key: settings[key] for key in ("tol", "record", "record_bytes")}
-    return {**plain, "reference": setup.reference, "variants": setup.variants}
+    plain = {key: settings[key] for key in ("tol", "record", "record_bytes", "cluster_tol", "stop_early")}
+    watch = watched(settings["watch"], setup.model, setup.scene)
+    return {**plain, "watch": watch, "reference": setup.reference, "variants": setup.variants}
 
 
 def build_run(

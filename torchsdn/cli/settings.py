@@ -17,14 +17,14 @@ from torchsdn.io.outcomes import OBJECTIVES
 Settings = dict[str, Any]
 
 #: The keys that may differ when a run is taken up again.
-CHANGEABLE = ("steps", "device", "threads", "checkpoint_seconds", "animate", "progress")
+CHANGEABLE = ("steps", "device", "threads", "checkpoint_seconds", "animate", "progress", "cluster_tol")
 #: The keys of a sweep as a whole, which are no part of a run's settings.
 SWEEP_KEYS = ("named", "gather", "objective")
 #: The keys that only the command has a use for.
 COMMAND_KEYS = ("out", "resume", "threads", "checkpoint_seconds", "animate")
 _WHOLE_NUMBERS = {"n": 1, "d": 1, "runs": 1, "steps": 0, "seed": 0, "threads": 1, "record": 0}
-_NUMBERS = ("tol", "checkpoint_seconds", "record_bytes")
-_MAY_BE_NULL = ("n", "d", "runs", "tol", "threads", "progress", "reference", "out", "resume", "eps")
+_NUMBERS = ("tol", "cluster_tol", "checkpoint_seconds", "record_bytes")
+_MAY_BE_NULL = ("n", "d", "runs", "tol", "cluster_tol", "threads", "progress", "reference", "out", "resume", "eps")
 _NODES = ("model", "method", "init", "graph")
 # Each variant's keys and their defaults. A bare value, as in noise=0.01, is for the first.
 _VARIANTS: dict[str, Settings] = {
@@ -103,7 +103,7 @@ def checked(key: str, value: Any) -> Any:
         return _checks.number(key, value, least=0)
     if key == "eps":
         return _checks.floats(key, value, least=0).tolist()
-    if key in ("animate", "progress", "named", "gather"):
+    if key in ("animate", "progress", "named", "gather", "stop_early"):
         return _checks.flag(key, value)
     if key in ("dtype", "engine"):
         return _checks.choice(key, value, ["float64", "float32"] if key == "dtype" else ["auto", *ENGINES])
@@ -111,6 +111,8 @@ def checked(key: str, value: Any) -> Any:
         for name in value if isinstance(value, list) and value else [value]:
             _checks.choice(key, name, OBJECTIVES)
         return value
+    if key == "watch":
+        return value if isinstance(value, list) else [] if value is None else [value]
     if key in _VARIANTS:
         return _variant(key, value)
     if not isinstance(value, str) or not value:

@@ -1,6 +1,8 @@
 """What can be learnt about the user's own functions from a sample of pairs."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -9,10 +11,16 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.engines.blocks import Block, measure
 from torchsdn.engines.problem import Problem, total
+from torchsdn.parts.part import one_value_each
 from torchsdn.parts.rounding import traced_size
 
 _SYMMETRY_PAIRS = 2**18
 _ROUNDING_PAIRS = 2**12
+_ONE_AT_A_TIME = (
+    "{function} gets many {many} at once, with the coordinates on the last axis, so write {state}[..., 0] for "
+    "{state}[0], .sum(-1) for .sum(), and torch.where for an if"
+)
+_SIGNS_OF_ONE_AT_A_TIME = ("is ambiguous", "only one element tensors", "cannot be converted to Scalar", "to unpack")
 
 
 def sample(problem: Problem, x: Tensor, most: int) -> Block:
@@ -30,6 +38,12 @@ def sample(problem: Problem, x: Tensor, most: int) -> Block:
         weight = None if links.weight is None else links.weight[picks].to(x)
     xi, xj = x.index_select(1, i), x.index_select(1, j)
     return Block(slice(0, len(x)), problem.rows, i, j, xi, xj, weight, edge, problem.masses)
+
+
+def some_values(problem: Problem, x: Tensor) -> Tensor:
+    """g on a fixed sample of pairs, in which every agent listens at least once."""
+    block = sample(problem, x, max(_ROUNDING_PAIRS, x.shape[1]))
+    return measure(problem, block).clone() if len(block.i) else x.new_empty(0)
 
 
 def _sizes(problem: Problem, block: Block) -> Tensor:
@@ -77,23 +91,76 @@ def check_parts(problem: Problem, x: Tensor) -> None:
         _checks.number("the measurement's m", measurement.m, least=0)
     block = sample(problem, x[:1], _ROUNDING_PAIRS)
     if len(block.i):
-        problem.dual.check_on(measure(problem, block).flatten())
         if problem.radius is None:
             _check_function(problem, block)
+        problem.dual.check_on(measure(problem, block).flatten())
     if measurement.symmetric and not measurement.built_in and (pair := asymmetry(problem, x)):
         raise ValueError(f"{type(measurement).__name__} declares symmetric = True, but {pair}")
 
 
 def _check_function(problem: Problem, block: Block) -> None:
-    with torch.enable_grad():
-        g = problem.measurement(block.xi.detach().requires_grad_(), block.xj, block.i, block.j)
+    # Where g only decides the links, it needs no derivative.
+    differentiated = problem.measurement.straight_pull(block.xi.shape[-1]) is None
+    with torch.enable_grad(), in_torch("the measurement g", "xi", "pairs"):
+        g = problem.measurement(block.xi.detach().requires_grad_(differentiated), block.xj, block.i, block.j)
+        if isinstance(g, Tensor) and g.shape == block.xi.shape[1:] != (1, 1):
+            raise IndexError("it took a run for a coordinate")
+        one_value_each(g, block.xi.shape[:-1], "the measurement g", "pair")
     if g.numel() != len(block.i):
         raise ValueError(
             f"the measurement g must return one value for each pair, but returned shape {tuple(g.shape)} for states of "
             f"shape {tuple(block.xi.shape)}; sum over the coordinates with .sum(-1)"
         )
-    if problem.measurement.straight_pull(block.xi.shape[-1]) is None:
+    if differentiated:
         warn_if_flat(g, "the measurement g")
+    if not problem.measurement.built_in:
+        _check_pairs_apart(problem, block, g.detach().reshape(-1))
+
+
+def _check_pairs_apart(problem: Problem, block: Block, values: Tensor) -> None:
+    """A pair's g must not depend on the others that it is given with, as it does through xi[0] or xi.mean()."""
+
+    def gives(expected: Tensor, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> bool:
+        try:
+            found = measure(problem, replace(block, xi=xi, xj=xj, i=i, j=j))[-1]
+        except (RuntimeError, IndexError, ValueError):
+            return False
+        # Only a clear difference counts, since another shape may round in another order.
+        size = expected.abs().nan_to_num(0, 0).max()
+        return not ((found - expected.to(found)).abs() > torch.finfo(found.dtype).eps ** 0.25 * size).any()
+
+    xi, xj, i, j, some = block.xi, block.xj, block.i, block.j, slice(min(1, len(values) - 1), len(values) // 2 + 2)
+    within_run = gives(values[some], xi[:, some], xj[:, some], i[some], j[some])
+    across_runs = gives(values, torch.cat([xi * 1.5, xi]), torch.cat([xj * 0.75, xj]), i, j)
+    # A g that draws at random differs from itself.
+    if (within_run and across_runs) or not all(gives(values, xi, xj, i, j) for _ in range(32)):
+        return
+    advice = _ONE_AT_A_TIME.format(function="the measurement g", state="xi", many="pairs")
+    if not within_run:
+        raise ValueError(f"a pair's value depends on the other pairs that g is given: {advice}")
+    message = f"g reads the first axis of xi or xj, which counts the runs: {advice}"
+    # With one run and one coordinate, it comes to the same.
+    if len(problem.like) > 1 or xi.shape[-1] > 1:
+        raise ValueError(message)
+    warnings.warn(message, stacklevel=2)
+
+
+@contextmanager
+def in_torch(function: str, state: str, many: str) -> Iterator[None]:
+    """Explain the errors of a function that was written for NumPy, or for one agent at a time."""
+    advice = _ONE_AT_A_TIME.format(function=function, state=state, many=many)
+    try:
+        yield
+    except (RuntimeError, TypeError, IndexError, ValueError) as error:
+        text = str(error).partition("\n")[0]
+        if "numpy" in text.lower() or "unexpected keyword argument 'axis'" in text or "axis=" in text:
+            raise ValueError(
+                f"{function} passes the state to NumPy, where autograd cannot follow it; write it in torch, such as "
+                "torch.abs for np.abs and .sum(-1) for np.sum"
+            ) from error
+        if isinstance(error, IndexError) or any(sign in text for sign in _SIGNS_OF_ONE_AT_A_TIME):
+            raise ValueError(f"{function} failed ({text}): {advice}") from error
+        raise
 
 
 def warn_if_flat(values: Tensor, function: str) -> None:

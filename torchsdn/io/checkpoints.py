@@ -8,8 +8,11 @@ from typing import Any
 import torch
 
 from torchsdn.io.atomic import atomic_write
+from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.run.rest import KINK
+from torchsdn.run.stopping import Status
 
-FORMAT = 1
+FORMAT = 2
 _KEYS = {"settings", "origin", "inputs", "run", "tracks", "seconds", "warnings"}
 
 
@@ -43,4 +46,28 @@ def load_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
         )
     if not content.keys() >= _KEYS:
         raise damaged
-    return content
+    try:
+        return _from_first_format(content) if content["format"] == 1 else content
+    except (KeyError, TypeError, AttributeError, IndexError) as error:
+        raise damaged from error
+
+
+def _from_first_format(content: dict[str, Any]) -> dict[str, Any]:
+    """It kept no allowances. NaN leaves its steps out of every sum, and the value's size stands in for its terms'."""
+    run = content["run"]
+    rows, ends = run["ledger"]["rows"], run["ends"]
+    unknown, allowance = (
+        torch.full_like(rows[:, 0], torch.nan),
+        rows[:, 0].abs() * torch.finfo(run["model"]["x"].dtype).eps,
+    )
+    more = torch.stack([unknown, 2 * ROUNDING_ULPS * allowance, unknown, torch.zeros_like(unknown)], 1)
+    converged = torch.where(ends == Status.CONVERGED, 0, torch.nan).double()
+    added = {
+        "ledger": {**run["ledger"], "rows": torch.cat([rows, more], 1)},
+        "moves": converged,
+        "sizes": torch.zeros_like(converged),
+        "pulls": torch.full_like(converged, torch.nan),
+        "causes": dict.fromkeys((ends == Status.STALLED).nonzero().flatten().tolist(), KINK),
+        "watcher": {},
+    }
+    return {**content, "format": FORMAT, "run": {**run, **added}}

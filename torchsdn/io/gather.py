@@ -16,8 +16,20 @@ from torchsdn.io.outcomes import outcomes_of
 from torchsdn.io.summary import load_summary
 from torchsdn.readers.numerals import is_number
 
-FORMAT = 1
-_RESULTS = ["status", "steps", "clusters", "verdict", "rises", "lyapunov", "near_ties", "seconds", "error"]
+FORMAT = 2
+_RESULTS = [
+    "status",
+    "steps",
+    "clusters",
+    "verdict",
+    "rises",
+    "lyapunov",
+    "near_ties",
+    "seconds",
+    "error",
+    "distinct",
+    "resolution",
+]
 _NOT_SETTINGS = ("out", "named", "gather", "objective")
 
 

@@ -14,6 +14,9 @@ def outcomes_of(summary: dict[str, Any]) -> list[dict[str, Any]]:
             "status": figures["status"],
             "steps": figures["steps"],
             "clusters": len(figures["clusters"]),
+            # None in format 1, which does not say whether its groups are clusters.
+            "distinct": figures.get("distinct"),
+            "resolution": figures.get("resolution"),
             "verdict": figures["certificate"]["verdict"],
             "rises": figures["lyapunov"]["rises"],
             "lyapunov": figures["lyapunov"]["last"],

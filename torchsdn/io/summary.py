@@ -10,10 +10,11 @@ from typing import Any
 from torchsdn._version import __version__
 from torchsdn.engines.problem import as_runs
 from torchsdn.io.atomic import atomic_write
+from torchsdn.io.spaces import space_in_json
 from torchsdn.run.record import Record
 from torchsdn.run.wording import NEAR_TIES_ADVICE
 
-FORMAT = 1
+FORMAT = 2
 # An ensemble's status is the first of these that any of its runs has.
 _LEAST_SETTLED_FIRST = ["stopped", "max_steps", "diverged", "stalled", "cycle", "converged"]
 
@@ -26,7 +27,9 @@ def summary_of(result: Record, *, seconds: float, processes: int = 1, **more: An
         "format": FORMAT,
         "n": n,
         "d": d,
+        **({} if result.space is None else {"space": space_in_json(result.space)}),
         **whole,
+        **({"hints": result.hints} if result.hints else {}),
         **({"near_ties_advice": NEAR_TIES_ADVICE} if whole["near_ties"] else {}),
         "engine": result.engine,
         "processes": processes,
@@ -46,15 +49,23 @@ def _figures(result: Record, run: int) -> dict[str, Any]:
     values = result.lyapunov.reshape(len(result.lyapunov), -1)[:, run]
     centers, sizes, _ = result.grouped(None)[run]
     places = centers.reshape(len(sizes), -1).squeeze(1).tolist()
-    figures = {
+    figures: dict[str, Any] = {
         "status": story.status,
         "steps": story.steps,
         "period": story.period,
+        "cause": (result.cause[run] if result.is_ensemble else result.cause) or None,
         "lyapunov": {**_ends(values), "rises": int(result.rises[run]) if result.is_ensemble else result.rises},
-        "certificate": {"verdict": story.verdict, "reason": story.reason},
+        "certificate": {"verdict": story.verdict, "reason": story.reason, "checked": story.checked},
         "clusters": [{"center": place, "size": size} for place, size in zip(places, sizes.tolist(), strict=True)],
+        "resolution": result.resolutions[run].gap,
+        "distinct": result.resolutions[run].distinct,
         "near_ties": story.near_ties,
     }
+    if result.mass is not None:
+        for cluster, mass in zip(figures["clusters"], result.cluster_masses(run).tolist(), strict=True):
+            cluster["mass"] = mass
+    if result.watched:
+        figures["watched"] = {name: _ends(own.reshape(len(own), -1)[:, run]) for name, own in result.watched.items()}
     if result.distance is not None:
         figures["distance"] = _ends(result.distance.reshape(len(values), -1)[:, run])
     return figures
@@ -65,10 +76,18 @@ def _together(result: Record, runs: list[dict[str, Any]]) -> dict[str, Any]:
         "status": min(result.status, key=_LEAST_SETTLED_FIRST.index),
         "steps": max(run["steps"] for run in runs),
         "period": None,
+        "cause": next((run["cause"] for run in runs if run["cause"]), None),
         "lyapunov": {**_ends(result.lyapunov.mean(1)), "rises": int(result.rises.sum())},
-        "certificate": {"verdict": result.certificate.verdict, "reason": result.certificate.reason},
+        "certificate": {
+            "verdict": result.certificate.verdict,
+            "reason": result.certificate.reason,
+            "checked": sum(story.checked for story in result.stories),
+        },
         "clusters": runs[0]["clusters"],
+        "resolution": runs[0]["resolution"],
+        "distinct": all(run["distinct"] for run in runs),
         "near_ties": sum(run["near_ties"] for run in runs),
+        **({"watched": {name: _ends(own.mean(1)) for name, own in result.watched.items()}} if result.watched else {}),
     }
 
 

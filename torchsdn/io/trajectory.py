@@ -8,12 +8,15 @@ import numpy as np
 from torchsdn.io.atomic import atomic_write
 from torchsdn.run.record import Record
 
-FORMAT = 1
+FORMAT = 2
 
 
 def save_trajectory(result: Record, path: str | os.PathLike[str]) -> None:
     names = ["states", "state_steps", "lyapunov", "x", *["distance"] * (result.distance is not None)]
     arrays = {name: getattr(result, name).cpu().numpy() for name in names}
+    if result.mass is not None:
+        arrays["mass"] = result.mass.cpu().numpy()
+    arrays |= {f"watch/{name}": series.cpu().numpy() for name, series in result.watched.items()}
     with atomic_write(path) as file:
         np.savez(file, format=np.array(FORMAT), **arrays)
 

@@ -50,6 +50,10 @@ class Evaluator:
     def transformed(self, x: Tensor) -> Tensor:
         return x if self.change is None else self.change(x).contiguous()
 
+    def scale(self, x: Tensor, y: Tensor) -> Tensor:
+        """The transformed state y rounds like a number of this size."""
+        return self.space.scale(y) if self.change is None else y.abs() + (x * self.change.slope(x)).abs()
+
     def state_at(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
         """The state after a step from ``old_y`` to ``y``, in the user's units."""
         return self.space.project(y, old_y) if self.change is None else self.change.back(y, old_y, old_x)
@@ -100,9 +104,7 @@ class Evaluator:
     def whole(self, pairs: Pairs, curvature: bool = False, *, rounding: bool = True, potential: bool = True) -> Point:
         """``rounding=False`` skips the look inside the user's functions that sizes their error."""
         problem, x, mu, (degree, force, bend, totals) = pairs
-        scale = self.space.scale(y := self.transformed(x))
-        if self.change is not None:
-            scale = y.abs() + (x * self.change.slope(x)).abs()
+        scale = self.scale(x, y := self.transformed(x))
         if rounding and problem.radius is None:
             totals = _add(totals, torch.zeros_like(totals[:, 0]), probe.hidden_magnitude(problem, y, degree))
         if potential and self.potential is not None:

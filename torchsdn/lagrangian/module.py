@@ -121,6 +121,9 @@ class Lagrangian(nn.Module):
             validation.fixed_mass(value)
             with plainly():
                 value = validation.mass(value, self.x)
+        elif type(self) is Lagrangian and not name.startswith("_"):
+            # A subclass may keep whatever it likes.
+            validation.refuse_misplaced(name, {part: self._modules.get(part) for part in _PARTS})
         super().__setattr__(name, value)
 
     def _with_mu(self, dual: Stored) -> Stored:

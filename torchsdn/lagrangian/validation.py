@@ -33,7 +33,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
     engine, y = model.engines.serving(problem, True), model.transformed(problem.like)
     probe.check_parts(problem, y)
     if model.potential is not None:
-        with torch.enable_grad():
+        with torch.enable_grad(), probe.in_torch("the potential f", "x", "agents"):
             values = model.potential_values(problem, y.detach().requires_grad_(), model.state.ndim)
         probe.warn_if_flat(values, "the potential f")
     if (ranks := model.engines.ranks) is None:
@@ -48,6 +48,16 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
         return
     if ranks.rank == 0 and ranks.count > 1:
         warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=7)
+
+
+def refuse_misplaced(name: str, parts: dict[str, Any]) -> None:
+    """An attribute of the model that nothing would read, where a part's setting or a fixed argument was meant."""
+    for owner, part in parts.items():
+        for path, module in () if part is None else part.named_modules(prefix=owner):
+            if name in getattr(module, "least_settings", ()):
+                raise ValueError(f"model.{name} would change nothing; assign model.{path}.{name}")
+    if name == "transform":
+        raise ValueError("model.transform would change nothing; build a new Lagrangian with transform=")
 
 
 def state(name: str, state: Any) -> Tensor:

@@ -13,6 +13,7 @@ from torchsdn._modes import plainly
 from torchsdn.engines.blocks import blocks, measure
 from torchsdn.engines.problem import kernels, total, uses_kernels
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Point
 from torchsdn.optim import in_place
 from torchsdn.optim.rule import Rule, Sums
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
@@ -105,6 +106,16 @@ class BCD(Rule):
                 )
             constant = constant - bound.detach().reshape(-1) / 2
         return stiffness - (m if measurement.m is None else float(measurement.m)), constant
+
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
+        if not self.built_in or group["self_weight"] is None:
+            return self.built_in
+        return _shaped(group["self_weight"], point.y).isfinite().unsqueeze(2)
+
+    def hindrance(self, group: Group, model: Evaluator, point: Point, run: int, agent: int) -> str | None:
+        if (point.degree + _self_weights(group, model, point.y, point.problem.masses))[run, agent] != 0:
+            return None
+        return "its degree and self-weight add up to 0, so BCD leaves it where it is; give it another self_weight"
 
     def _obstacle(self, setting: Setting) -> str | None:
         model, space = setting.model, type(setting.model.space).__name__

@@ -12,6 +12,7 @@ from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, plainly
 from torchsdn.lagrangian import Lagrangian, owners, unwrapped, visits
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Point
 from torchsdn.optim import clients, in_place
 from torchsdn.optim.symmetry import asymmetries
 from torchsdn.optim.theorem import Setting, Theorem, no_theorem
@@ -78,6 +79,14 @@ class Method(torch.optim.Optimizer):
     def memoryless(self, group: Group) -> bool:
         """Whether the next step depends on the state alone, so that a repeated state repeats for ever."""
         return len(self.members()) == 1 and not any(self.state.values())
+
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
+        """Whether it rests only where the force vanishes; or where it does so, as a mask against the state."""
+        return False
+
+    def hindrance(self, group: Group, model: Evaluator, point: Point, run: int, agent: int) -> str | None:
+        """Why this agent does not follow its force, if the method has a reason of its own."""
+        return None
 
     def _check_options(self, group: Group) -> None:
         """Refuse bad options, and make the rest plain enough for ``weights_only=True``."""

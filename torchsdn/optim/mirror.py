@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Point
 from torchsdn.optim import in_place, line_search, mirror_maps
 from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Setting, Theorem
@@ -78,6 +79,12 @@ class MirrorDescent(Method):
             _check_least(value)
         for bundle, lr in zip(bundles, rates, strict=True):
             (bundle.multiply_by_exp if bundle.group["mirror"] == "entropy" else bundle.add)(-lr)
+
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
+        if group["mirror"] != "entropy":
+            return group["mirror"] == "euclidean"
+        # A state that is pulled beyond zero rests there.
+        return point.force < point.y * (1 + point.degree.abs().unsqueeze(2))
 
     def _obstacle(self, setting: Setting) -> str | None:
         return line_search.obstacle(type(self).__name__, setting)

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.engines.problem import pick
 from torchsdn.lagrangian.evaluator import Evaluator
-from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem, no_theorem
 from torchsdn.optim.view import Group, Move, Slot, View
@@ -128,6 +128,10 @@ class Rule(Method):
         if not self.conjectures:
             return no_theorem(setting, f"{type(self).__name__} defines no promise")
         return Conjecture(type(self).__name__, len(setting.model.problem().like))
+
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
+        # The user's own step may stop at a constraint.
+        return self.built_in
 
     def _users_attributes(self) -> dict[str, Any]:
         ours = getattr(self, "_not_the_users", None)

@@ -50,6 +50,9 @@ class SaddleFlow(Method):
     def gradient_obstacle(self, group: Group) -> str | None:
         return None
 
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> bool:
+        return not group["maximize"]
+
     def _obstacle(self, setting: Setting) -> str | None:
         dual = setting.model.dual
         if setting.group["maximize"] or not (isinstance(dual, Stored) or (dual.convex and dual.concave)):

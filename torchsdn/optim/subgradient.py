@@ -4,13 +4,14 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines.problem import pick, total
 from torchsdn.lagrangian.evaluator import Evaluator
-from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim import in_place
 from torchsdn.optim.method import Method
 from torchsdn.optim.reference import on_host, reference_obstacle
@@ -100,6 +101,9 @@ class Subgradient(Method):
     def memoryless(self, group: Group) -> bool:
         return group["decay"] == 0 or group["target"] is not None
 
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> bool:
+        return group["target"] is None
+
     def _obstacle(self, setting: Setting) -> str | None:
         if not (dual := setting.model.dual).convex:
             return f"Subgradient's theorem needs the dual Conflicting or Fixed, not {type(dual).__name__}"
@@ -136,6 +140,20 @@ class Approach(Theorem):
         rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * size
         rounding = rounding + 2 * alpha * (old.rounding() + pick(self._goal_rounding, runs))
         return on_host(weighed((before - after) * (before + after)), 2 * alpha * gap - overshoot, rounding)
+
+    def doubts(self, values: np.ndarray) -> dict[int, str]:
+        goal, least = self._goal, values.min(0)
+        own, size, rounding = torch.stack([goal.lyapunov, goal.magnitude, self._goal_rounding]).cpu().numpy()
+        # A solver's answer is beaten by about its tolerance, which is small beside both the terms and the run's gain.
+        gain = values[0] - least
+        margin = 2 * rounding + 1e-6 * gain + np.minimum(1e-4 * size, 1e-3 * gain)
+        if (own - least > margin).any():
+            margin = margin + 2 * rounding_inside_g(goal).cpu().numpy()
+        return {
+            run: f"No theorem applies: the reference is not a minimiser, since the Lyapunov value is {own[run]:.6g} "
+            f"there, and the run reached {least[run]:.6g}."
+            for run in np.flatnonzero(own - least > margin).tolist()
+        }
 
     def overlooked(self, step: Step) -> Tensor:
         at_goal = pick(rounding_inside_g(self._goal), step.old.problem.runs)

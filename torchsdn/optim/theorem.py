@@ -68,6 +68,10 @@ class Theorem:
     def check(self, step: Step) -> Check:
         return Check(step.drop, None, step.rounding)
 
+    def doubts(self, values: np.ndarray) -> dict[int, str]:
+        """The runs whose Lyapunov values, of shape (steps + 1, runs), show that a premise is false; and how."""
+        return {}
+
     def overlooked(self, step: Step) -> Tensor:
         """Rounding that ``check`` may have missed. Slow, so it is asked only about a step that looks violated."""
         return rounding_inside_g(step.old) + rounding_inside_g(step.new)

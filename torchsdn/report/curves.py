@@ -84,4 +84,8 @@ class Curves:
             points["descent/violations"] = violations
         if self._run.reference is not None:
             points["descent/distance"] = mean["distance"]
+        if (watcher := self._run.watcher).functions:
+            points |= {
+                f"watch/{name}": row.mean() for name, row in zip(watcher.functions, watcher.rows[step], strict=True)
+            }
         write_scalars(self._writer, points, step)

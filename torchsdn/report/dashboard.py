@@ -14,9 +14,9 @@ from torchsdn.engines.problem import as_runs
 from torchsdn.report.curves import FLOAT32_MAX, Curves, is_due, write_scalars
 from torchsdn.report.hparams import settings_of, write_hparams
 from torchsdn.report.tracks import Tracks, spaced
-from torchsdn.run.clusters import default_tolerance, find_clusters
 from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
+from torchsdn.run.outcome import clusters_among
 from torchsdn.run.record import Record
 
 # Tags are patterns, so that every run has the same layout and a sweep's charts merge.
@@ -73,10 +73,9 @@ class Dashboard(Observer):
         runs, n, _ = as_runs(run.model.x).shape
         whole = runs == 1 and len(self._tracks.agents) == n
         self._clusters_tag = "network/clusters" if whole else "network/clusters_in_sample"
-        self._first = self._tracks.pick(run.recorder.states[0])
         self._curves, self._sampled = Curves(self._writer, run), run.step
         if not run.step:
-            self._write_sample(self._first, 0)
+            self._write_sample(run, self._tracks.now(run))
         self.flush()
 
     def step(self, run: Run) -> None:
@@ -85,7 +84,7 @@ class Dashboard(Observer):
         if is_due(run.step, 1000, 64):
             self._curves.catch_up()
         if overdue or is_due(run.step, 32, 16):
-            self._write_sample(self._tracks.now(run), run.step)
+            self._write_sample(run, self._tracks.now(run))
         if overdue:
             self.flush()
 
@@ -95,7 +94,7 @@ class Dashboard(Observer):
 
         self.flush()
         if self._sampled < run.step:
-            self._write_sample(self._tracks.pick(result.x), run.step)
+            self._write_sample(run, self._tracks.pick(result.x))
         with np.errstate(all="ignore"):
             clusters = [len(sizes) for _, sizes, _ in result.grouped(None)]
         ending = {
@@ -104,6 +103,7 @@ class Dashboard(Observer):
             "verdict": _VERDICTS[result.certificate.verdict],
         }
         outcome = {**ending, "lyapunov": result.lyapunov[-1].mean().item(), "rises": int(result.rose.sum())}
+        ending |= {"distinct": np.mean(result.distinct), "resolution": np.mean(result.resolution)}
         write_scalars(self._writer, {f"result/{name}": value for name, value in ending.items()}, run.step)
         # HParams opens on the first five tags in the order of their names, and a capital comes first.
         write_scalars(self._writer, {f"Outcome/{name}": value for name, value in outcome.items()}, run.step)
@@ -127,13 +127,13 @@ class Dashboard(Observer):
             write_scalars(self._writer, {_BY_LOG_STEP: values[step]}, int(places[step]))
 
     @np.errstate(all="ignore")
-    def _write_sample(self, sample: Tensor, step: int) -> None:
+    def _write_sample(self, run: Run, sample: Tensor) -> None:
+        step = run.step
         self._sampled, points, agents = step, sample.numpy(), self._tracks.agents.numpy()
         if not np.isfinite(points).all():
             return
         curves = {f"trajectories/agent_{agents[k]}": points[k, 0] for k in spaced(len(agents), _CURVES)}
-        _, sizes, _ = find_clusters(sample, default_tolerance(self._first, sample))
-        write_scalars(self._writer, {**curves, self._clusters_tag: len(sizes)}, step)
+        write_scalars(self._writer, {**curves, self._clusters_tag: clusters_among(run, self._tracks.agents)}, step)
         for k, values in enumerate(points.T[:_COORDINATES]):
             self._write_histogram(f"states/coordinate_{k}", values, step)
 

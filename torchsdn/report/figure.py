@@ -15,7 +15,10 @@ from torchsdn.report.lyapunov_panels import draw_lyapunov, draw_rises
 from torchsdn.report.paths import paths_of
 from torchsdn.report.state_panels import draw_last_states, draw_trajectories
 from torchsdn.report.tracks import Tracks
+from torchsdn.report.watch_panels import draw_watched
 from torchsdn.run.record import Record
+
+_MOST_WATCHED = 12
 
 
 def plot(result: Record, tracks: Tracks | None = None, title: str | None = None) -> Figure:
@@ -23,19 +26,25 @@ def plot(result: Record, tracks: Tracks | None = None, title: str | None = None)
     several = len(result.stories) > 1
     single = result[0] if result.is_ensemble else result
     widths = [1.15, 0.7, 1] if several else [1.15, 1]
-    figure = new_figure(13 if several else 10, 4.2, title)
-    grid = figure.add_gridspec(2, len(widths), width_ratios=widths, height_ratios=[3, 1], wspace=0.05)
-    draw_trajectories(figure.add_subplot(grid[:, 0]), single, paths_of(single, tracks), "run 0: " * several)
+    watched = list(result.watched.items())[:_MOST_WATCHED]
+    rows = [watched[first : first + len(widths)] for first in range(0, len(watched), len(widths))]
+    figure = new_figure(13 if several else 10, 4.2 + 2.2 * len(rows), title)
+    heights = [3, 1, *[2] * len(rows)]
+    grid = figure.add_gridspec(len(heights), len(widths), width_ratios=widths, height_ratios=heights, wspace=0.05)
+    draw_trajectories(figure.add_subplot(grid[:2, 0]), single, paths_of(single, tracks), "run 0: " * several)
     if several:
-        draw_last_states(figure.add_subplot(grid[:, 1]), result)
+        draw_last_states(figure.add_subplot(grid[:2, 1]), result)
     rose = bool(result.rose.any())
-    curve = figure.add_subplot(grid[0, -1] if rose else grid[:, -1])
+    curve = figure.add_subplot(grid[0, -1] if rose else grid[:2, -1])
     draw_lyapunov(curve, result)
     if rose:
         draw_rises(figure.add_subplot(grid[1, -1], sharex=curve), result)
         curve.set_xlabel("")
         curve.tick_params(labelbottom=False)
         figure.align_ylabels()
+    for row, panels in enumerate(rows, 2):
+        for column, (name, series) in enumerate(panels):
+            draw_watched(figure.add_subplot(grid[row, column]), name, series)
     return figure
 
 

@@ -37,11 +37,12 @@ def draw_trajectories(axes: Axes, result: Record, paths: Paths, prefix: str = ""
     states, count, d = paths.points.shape
     points, colour = paths.points.clip(-LARGEST, LARGEST), colours(count)
     centers, sizes = (array(part) for part in result.clusters())
-    marked = len(sizes) <= _MOST_CLUSTERS and len(sizes) < paths.n
+    marked = result.distinct and len(sizes) <= _MOST_CLUSTERS and len(sizes) < paths.n
     centers = paths.project(centers.reshape(len(sizes), -1))[: len(sizes) * marked].clip(-LARGEST, LARGEST)
     everything = np.concatenate([points.reshape(-1, d), centers])
 
     notes = [f"{prefix}{paths.caption}" + f", {counted(len(sizes), 'cluster')} at the end" * marked]
+    notes[0] += ", no distinct clusters" * (not result.distinct)
     notes += [paths.projection] * bool(paths.projection)
     if states < min(result.steps + 1, 100):
         notes.append(f"straight lines between the {states} recorded states")

@@ -26,9 +26,16 @@ def cells(outcomes: Outcomes) -> dict[str, str]:
         "steps": _range([run["steps"] for run in outcomes]),
         "last value": "not finite" if None in values else f"{sum(value / len(values) for value in values):.6g}",
         "rises": f"{sum(run['rises'] for run in outcomes):,}",
-        "clusters": _range([run["clusters"] for run in outcomes]),
+        "clusters": _clusters(outcomes),
         "verdict": max((run["verdict"] for run in outcomes), key=VERDICTS.index),
     }
+
+
+def _clusters(outcomes: Outcomes) -> str:
+    counts = [run["clusters"] for run in outcomes if run["distinct"] is not False]
+    if not counts:
+        return "not distinct"
+    return _range(counts) + f" ({len(outcomes) - len(counts):,} not distinct)" * (len(counts) < len(outcomes))
 
 
 def _range(values: list[int]) -> str:

@@ -5,44 +5,103 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
+from torchsdn.engines import probe
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.lagrangian.point import Point
+from torchsdn.lagrangian.validation import same_edges
 from torchsdn.optim.view import Group
+from torchsdn.parts.graph import Graph
 
 
 class Answer(NamedTuple):
     stop: bool
-    #: Whether it assigned a graph, or changed a part's or the optimizer's settings.
+    #: Whether the graph, a part or the optimizer's settings differ from before.
     changed_rules: bool
+    #: Whether a part is another object than before, equal or not.
+    replaced: bool
 
 
-def call_back(
-    callback: Callable[[int, Lagrangian], Any], step: int, model: Lagrangian, group: Group, runs: torch.Tensor | None
-) -> Answer:
-    """Only ``runs`` keep what it does to the state: one that has ended would not have seen the callback on its own."""
-    ended = None if runs is None else model.x.detach().clone()
-    shape, before, settings = model.x.shape, _rules(model, group), [held.clone() for held in _settings(model)]
-    try:
-        with torch.enable_grad():
-            returned = callback(step, model)
-    except KeyboardInterrupt:
-        returned = True
-    # A callback such as `lambda step, model: log.write(...)` returns something, but not a truth value.
-    is_truth = isinstance(returned, bool | np.bool_) or getattr(returned, "dtype", None) == torch.bool
-    if model.x.shape != shape:
-        changed, model.x.data = model.x.shape, model.x.new_empty(shape)
-        raise ValueError(f"the callback gave the state shape {tuple(changed)}, but it must stay {tuple(shape)}")
-    if ended is not None and runs is not None:
-        model.x.copy_(ended.index_copy_(0, runs, model.x.detach()[runs]))
-    same = before == _rules(model, group) and all(map(torch.equal, settings, _settings(model)))
-    return Answer(is_truth and bool(returned), not same)
+class Callback:
+    def __init__(self, function: Callable[[int, Lagrangian], Any]) -> None:
+        self._function = function
+        self._last_switch, self._longest_hold = 0, 0
+        #: Whether the last call assigned a graph that equals the one before.
+        self.repeated_graph = False
+
+    def __call__(self, step: int, model: Lagrangian, group: Group, point: Point, *, decisive: bool) -> Answer:
+        """``point`` is that of the live runs. ``decisive`` says that one of them will end unless something changes."""
+        # A run that has ended would not have seen the callback on its own.
+        runs = point.problem.runs
+        ended = None if runs is None else model.x.detach().clone()
+        shape, graph, assigned, parts = model.x.shape, model.graph, model.graphs_assigned, _parts(model)
+        rules, settings = _rules(model, group), [held.clone() for held in _settings(model, group)]
+        # A bound in a closure or a plain attribute shows in g alone, until it reaches someone.
+        measured = probe.some_values(point.problem, point.y) if decisive and not point.problem.radius else None
+        try:
+            with torch.enable_grad():
+                returned = self._function(step, model)
+        except KeyboardInterrupt:
+            returned = True
+        # A callback such as `lambda step, model: log.write(...)` returns something, but not a truth value.
+        is_truth = isinstance(returned, bool | np.bool_) or getattr(returned, "dtype", None) == torch.bool
+        if model.x.shape != shape:
+            changed, model.x.data = model.x.shape, model.x.new_empty(shape)
+            raise ValueError(f"the callback gave the state shape {tuple(changed)}, but it must stay {tuple(shape)}")
+        if ended is not None and runs is not None:
+            model.x.copy_(ended.index_copy_(0, runs, model.x.detach()[runs]))
+
+        self.repeated_graph, now = False, _settings(model, group)
+        same = (
+            not (assigned != model.graphs_assigned and self._switches(step, graph, model.graph))
+            and rules == _rules(model, group)
+            and len(settings) == len(now)
+            and all(map(_equal, settings, now))
+            and (measured is None or _equal(measured, probe.some_values(model.evaluator().problem(runs), point.y)))
+        )
+        return Answer(is_truth and bool(returned), not same, parts != _parts(model))
+
+    def _switches(self, step: int, before: Graph | None, after: Graph | None) -> bool:
+        """A callback that has switched graphs may do so again, for as long as it has ever held one."""
+        held = step - self._last_switch
+        if not _same_graph(before, after):
+            self._last_switch, self._longest_hold = step, max(self._longest_hold, held)
+            return True
+        self.repeated_graph = True
+        return held < self._longest_hold
+
+
+def _parts(model: Lagrangian) -> list[Any]:
+    return [model.measurement, model.potential, model.dual]
 
 
 def _rules(model: Lagrangian, group: Group) -> list[Any]:
-    options = [option for option in group.values() if isinstance(option, int | float | str | None)]
-    return [model.graphs_assigned, model.measurement, model.potential, model.dual, float(group["lr"]), *options]
+    plain = int | float | str | None
+    attributes = [
+        (type(part), {name: value for name, value in vars(part).items() if isinstance(value, plain)})
+        for part in _parts(model)
+        # The user's own part may count its calls in an attribute, so it is judged by its values.
+        if part is not None and part.built_in
+    ]
+    options = [option for option in group.values() if isinstance(option, plain)]
+    return [*map(type, _parts(model)), *attributes, float(group["lr"]), *options]
 
 
-def _settings(model: Lagrangian) -> list[torch.Tensor]:
+def _settings(model: Lagrangian, group: Group) -> list[Tensor]:
     """Without the state and a stored dual, whose changes show in the run's fingerprint."""
-    return [held for name, held in (*model.named_parameters(), *model.named_buffers()) if name not in ("x", "dual.mu")]
+    own = [held for name, held in (*model.named_parameters(), *model.named_buffers()) if name not in ("x", "dual.mu")]
+    return [*own, *(option for option in group.values() if isinstance(option, Tensor))]
+
+
+def _equal(first: Tensor | None, second: Tensor | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())
+
+
+def _same_graph(first: Graph | None, second: Graph | None) -> bool:
+    if first is None or second is None or first is second:
+        return first is second
+    weights = ((first.weight, second.weight), (first.self_weight, second.self_weight))
+    return same_edges(first, second) and all(_equal(*pair) for pair in weights)

@@ -6,15 +6,12 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.run.loop import Run
-from torchsdn.run.networks import Networks
-from torchsdn.run.record import Record, Story
-from torchsdn.run.stopping import Status
+from torchsdn.run.outcome import record_of
+from torchsdn.run.record import Record
 
 
 class Observer:
@@ -34,7 +31,7 @@ class Observer:
 def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bool | None = None) -> Record:
     """``proceed``, and then gather what happened."""
     proceed(run, steps, observers, progress)
-    result = _record_of(run)
+    result = record_of(run)
     for observer in observers:
         observer.finish(run, result)
     return result
@@ -90,41 +87,3 @@ def _progress_bar(run: Run, steps: int, progress: bool | None) -> Iterator[Any]:
 
     with tqdm(total=steps, initial=run.step, unit="step", delay=0 if progress else 1, leave=False) as bar:
         yield bar
-
-
-def _record_of(run: Run) -> Record:
-    last = run.model.x.detach().clone(memory_format=torch.contiguous_format)
-    states, state_steps = run.recorder.ending_with(run.step, last)
-    table = run.ledger.table() if last.ndim == 3 else run.ledger.table()[:, 0]
-
-    def column(name: str, first: int = 0) -> Tensor:
-        return torch.from_numpy(table[name][first:].copy()).to(last.device)
-
-    return Record(
-        x=last,
-        states=torch.stack(states),
-        state_steps=torch.tensor(state_steps, device=last.device),
-        lyapunov=column("value"),
-        rose=column("rose", 1) > 0,
-        step_sizes=column("step_size", 1),
-        edges=column("degrees") / 2,
-        distance=None if run.reference is None else column("distance"),
-        engine=run.model.engine,
-        promised=column("promised", 1),
-        observed=column("observed", 1),
-        violated=column("violated", 1) > 0,
-        quantity=run.examiner.quantity,
-        stories=stories_of(run),
-        networks=Networks(run.evaluator.problem(), run.evaluator.change),
-    )
-
-
-def stories_of(run: Run) -> list[Story]:
-    members = run.members
-    ends = np.where(members.ends, members.ends, Status.STOPPED if run.stop_requested else Status.MAX_STEPS).tolist()
-    steps = np.where(members.ends, members.ended_at, run.step).tolist()
-    each = zip(map(Status, ends), steps, run.stopping.periods.tolist(), members.near_ties.tolist(), strict=True)
-    return [
-        Story(end.name.lower(), taken, period if end == Status.CYCLE else None, ties, *run.examiner.verdict(k, taken))
-        for k, (end, taken, period, ties) in enumerate(each)
-    ]

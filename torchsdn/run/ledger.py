@@ -14,10 +14,16 @@ _FIELDS = (
     "step_size",
     "degrees",
     "distance",
+    "rounding",  # of the drop in the Lyapunov value
+    "allowance",  # for rounding, between the observed and the promised drop
+    "value_error",  # of computing the Lyapunov value at this state
+    "changed",  # by the callback: 0, REVALUED or MOVED
 )
+# The callback changed the model so that the same state has another value; or it changed the state.
+REVALUED, MOVED = 1, 2
 ENTRY = np.dtype([(name, np.float64) for name in _FIELDS])
 # These describe the state, not the step. A run that has stopped repeats them, and has zero for the rest.
-OF_STATE = ["value", "degrees", "distance"]
+OF_STATE = ["value", "degrees", "distance", "value_error"]
 
 
 def numbers(entries: np.ndarray) -> np.ndarray:
@@ -56,6 +62,18 @@ class Ledger:
                 rows[:, live] = page
             step += len(page)
         return table[found - steps :].view(ENTRY)[..., 0]
+
+    def sizes(self, steps: int, most: int) -> np.ndarray:
+        """‖Δ‖ for the latest ``most`` of the ``steps`` that run 0 has taken."""
+        found: list[np.ndarray] = []
+        wanted, column = min(steps, most), _FIELDS.index("step_size")
+        for live, page in reversed(self._pages):
+            if wanted <= 0:
+                break
+            if live[0] == 0:
+                found.append(page[-wanted:, 0, column])
+                wanted -= len(page)
+        return np.concatenate([np.empty(0), *found[::-1]])
 
     def state_dict(self) -> dict[str, Any]:
         pages = [(np.arange(len(self.start)), numbers(self.start[None])), *self._pages]

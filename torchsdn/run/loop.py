@@ -1,6 +1,6 @@
 """The only loop: a run in progress, which can be advanced, watched, saved and resumed."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.engines.problem import as_runs, pick, total
+from torchsdn._torch_private import has_hooks
+from torchsdn.engines.problem import MAGNITUDE, as_runs, pick, total
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.method import Method
@@ -18,13 +19,15 @@ from torchsdn.optim.theorem import Setting, Step, Theorem, no_theorem
 from torchsdn.optim.view import Move
 from torchsdn.run import ledger, measures
 from torchsdn.run.arguments import memoryless, state_group, unwrap
-from torchsdn.run.callbacks import call_back
+from torchsdn.run.callbacks import Callback
 from torchsdn.run.certificate import Examiner
-from torchsdn.run.members import Members, among, put_back
+from torchsdn.run.members import LastStep, Members, among, put_back
 from torchsdn.run.recorder import Recorder
+from torchsdn.run.rest import Rest, search_failure
 from torchsdn.run.steppers import stepper
 from torchsdn.run.stopping import Status, Stopping, sound
 from torchsdn.run.variants import Variant, Variants
+from torchsdn.run.watch import Watcher
 
 
 @dataclass(slots=True)
@@ -36,6 +39,7 @@ class _Attempt:
     entry: np.ndarray  # of dtype ENTRY
     ends: np.ndarray | None  # a Status for each, or None if all go on
     changed: bool = False  # by the callback
+    replaced: bool = False  # a part, perhaps by an equal one
 
 
 class Run:
@@ -60,15 +64,21 @@ class Run:
         warn_when_thinning: bool = True,
         reference: Any = None,
         variants: Variant | Sequence[Variant] = (),
+        cluster_tol: float | None = None,
+        stop_early: bool = True,
+        watch: Mapping[str, Callable[[Tensor], Any]] | None = None,
     ) -> None:
         model, optimizer, scheduler = unwrap(model, optimizer, scheduler)
         self.group = state_group(model, optimizer, scheduler, closure, callback)
         tol = None if tol is None else _checks.number("tol", tol, least=0)
+        self.cluster_tol = None if cluster_tol is None else _checks.number("cluster_tol", cluster_tol, least=0)
+        self.stop_early, self.watcher = _checks.flag("stop_early", stop_early), Watcher(watch)
         record = _checks.integer("record", record)
         room = min(2**31, _checks.memory() / 4) if record_bytes is None else record_bytes
         room = _checks.number("record_bytes", room, least=0)
         self.model, self.optimizer, self.evaluator = model, optimizer, model.evaluator()
-        self._scheduler, self._closure, self._callback = scheduler, closure, callback
+        self._scheduler, self._closure = scheduler, closure
+        self.callback = None if callback is None else Callback(callback)
         self.variants = Variants(variants, as_runs(model.x).shape[1])
         self.reference = None if reference is None else as_reference(self.evaluator, reference)
         self._stepper = stepper(model, optimizer, self.group, closure)
@@ -77,7 +87,11 @@ class Run:
 
         self.point = self.evaluator.point(None, self._curvature)
         self.step, self.stop_requested, self.members = 0, False, Members(len(self.point.x))
-        self.stopping = Stopping(self.point, tol, self.group)
+        self.last_step: LastStep | None = None
+        drift = self.variants.drift if self.variants.drifts else None
+        self.stopping = Stopping(self.point, tol, self.group, drift, scheduled=scheduler is not None)
+        guided = self._has_own_loss() or has_hooks(model, model.x, optimizer) or self.variants.drifts
+        self.rest = Rest(optimizer, self.point, self.stopping, plain=not guided)
         self._measured = self._measure(self.point, self.point)
         if not np.isfinite(value := self._measured["lyapunov"]).all():
             raise ValueError(
@@ -87,50 +101,52 @@ class Run:
         self.stopping.remember(self._measured, self.members.live)
         self.ledger = ledger.Ledger(self._entry(self.point, self._measured))
         self.recorder = Recorder(self.state(), record, room, warn_when_thinning)
+        self._watch(self.members.live)
 
     def advance(self) -> None:
         """Try one step. It counts for every run that does not end on it by converging, stalling or diverging."""
         old, lr = self.point, float(self.group["lr"])
         movers = self.variants.movers(old.problem)
-        kick = self.variants.kick(old.problem, movers)
-        move, new = self._stepper.step(self.evaluator, old, movers, kick)
+        afterwards = self.variants.afterwards(self.evaluator, old.problem, movers)
+        move, new = self._stepper.step(self.evaluator, old, movers, afterwards)
         measured = self._measure(old, new, move.bracket)
         with np.errstate(all="ignore"):
-            entry, rounding = self._judge(new, measured, move, lr)
-            attempt = _Attempt(new, measured, entry, self._ends(measured, move, lr, kicked=kick is not None))
-            if self._callback is not None:
-                self._call_back(self._callback, attempt)
-            self._mark_rises(attempt, rounding)
+            attempt = _Attempt(new, measured, self._judge(new, measured, move, lr), self._ends(measured, move, lr))
+            if self.callback is not None:
+                self._call_back(self.callback, attempt)
+            self._mark_rises(attempt)
         self._record(attempt)
 
     def _measure(self, old: Point, new: Point, bracket: tuple[float, Tensor] | None = None) -> np.ndarray:
         return measures.measure(old, new, bracket, pick(self.stopping.floors, new.problem.runs), self.stopping.relative)
 
-    def _judge(self, new: Point, measured: np.ndarray, move: Move, lr: float) -> tuple[np.ndarray, np.ndarray]:
-        """The step's entry in the ledger, and the rounding of its drop."""
+    def _judge(self, new: Point, measured: np.ndarray, move: Move, lr: float) -> np.ndarray:
+        """The step's entry in the ledger."""
         before, entry = self._measured, self._entry(new, measured)
         rounding = ROUNDING_ULPS * torch.finfo(new.x.dtype).eps * (before["magnitude"] + measured["magnitude"])
         drop = before["lyapunov"] - measured["lyapunov"]
         step = Step(self.point, new, move, measured["bracketed"], drop, rounding, lr)
         self.examiner.fill(entry, step, self.members.live)
-        return entry, rounding
+        return entry
 
-    def _mark_rises(self, attempt: _Attempt, rounding: np.ndarray) -> None:
-        if np.count_nonzero(rose := attempt.measured["lyapunov"] - self._measured["lyapunov"] > rounding):
-            attempt.entry["rose"] = rose if attempt.changed else rose > self.examiner.vouches_for_descent(attempt.entry)
+    def _mark_rises(self, attempt: _Attempt) -> None:
+        entry = attempt.entry
+        if np.count_nonzero(rose := entry["value"] - self._measured["lyapunov"] > entry["rounding"]):
+            entry["rose"] = rose > (self.examiner.vouches_for_descent(entry) > entry["changed"])
 
-    def _ends(self, measured: np.ndarray, move: Move, lr: float, *, kicked: bool) -> np.ndarray | None:
+    def _ends(self, measured: np.ndarray, move: Move, lr: float) -> np.ndarray | None:
+        if self.variants.noisy or not self.stop_early:
+            finite = sound(measured)
+            return None if finite.all() else ~finite * Status.DIVERGED
         old, steady = self.point, self.variants.steady
         if not (steady and self._closure is self._scheduler is None and memoryless(self.optimizer, self.group)):
             self.stopping.forget()
         free = self.variants.free(old.problem)
-        ends = self.stopping.ends(measured, self.members.live, old, move, lr, free=free, whole=steady)
-        if kicked and ends is not None:
-            ends[ends != Status.DIVERGED] = Status.RUNNING
-        return ends
+        return self.stopping.ends(measured, self.members.live, old, move, lr, free=free, whole=steady)
 
     def _record(self, attempt: _Attempt) -> None:
         live, entry = self.members.live, attempt.entry
+        self.last_step = LastStep(self.point.y, live)
         if np.count_nonzero(ties := self._measured["near_ties"]):
             self.members.near_ties[live] += ties > 0
         if attempt.ends is None:
@@ -145,32 +161,60 @@ class Run:
         self.examiner.note(entry, live, self.step)
         if attempt.changed:
             self.stopping.forget()
+        if attempt.changed or attempt.replaced:
             self.examiner.hold_to(self._theorem())
         self.stopping.remember(self._measured, self.members.live)
         self.recorder.offer(self.step, self.state)
+        self._watch(live)
         if self._scheduler is not None:
             plateau = isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
             self._scheduler.step(*[float(entry["value"].sum())] * plateau)
+
+    def _watch(self, live: np.ndarray) -> None:
+        if self.watcher.functions:
+            self.watcher.take(self.state(), live)
 
     def _stop(self, attempt: _Attempt, ends: np.ndarray) -> np.ndarray:
         """Leave the runs that have ended in the model, and return for which runs the step counts."""
         members, counts, going = self.members, ends <= Status.CYCLE, ends == Status.RUNNING
         put_back(self.evaluator, self.point, ~counts)
+        for position in np.flatnonzero(ends == Status.STALLED).tolist():
+            members.causes[int(members.live[position])] = search_failure(self.evaluator, self.point, position)
+        members.moves[members.live] = np.nan
+        if (quiet := ends == Status.CONVERGED).any():
+            ends[quiet] = self._come_to_rest(quiet, attempt.entry["step_size"][quiet])
         put_back(self.evaluator, attempt.point, ends == Status.CYCLE)
         members.ends[members.live], members.ended_at[members.live] = ends, self.step + counts
         members.live, self._measured = members.live[going], attempt.measured[going]
         self.point = among(self.evaluator, attempt.point, going)
         return counts
 
+    def _come_to_rest(self, quiet: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """For the live runs whose step was quiet: converged, or stalled if a large force is left."""
+        members, runs = self.members, self.members.live[quiet]
+        point = self.point if quiet.all() else among(self.evaluator, self.point, quiet)
+        free = self.variants.free(point.problem)
+        members.pulls[runs], causes = self.rest.examine(self.evaluator, self.group, point, free, runs, sizes)
+        most = self.stopping.floors.cpu().numpy()[runs] * point.y.shape[2] ** 0.5
+        # A step in which only some agents or pairs had a turn shows less than the tolerance allows.
+        telling = self.variants.steady & ~np.isnan(members.pulls[runs])
+        members.moves[runs], members.sizes[runs] = np.where(telling, np.minimum(sizes, most), most), sizes
+        if not causes:
+            return np.array(Status.CONVERGED)
+        members.causes |= causes
+        members.moves[list(causes)] = members.pulls[list(causes)] = np.nan
+        return np.where(np.isin(runs, list(causes)), Status.STALLED, Status.CONVERGED)
+
     def end(self, chosen: np.ndarray) -> None:
         """Stop the live runs that the mask marks, where they are."""
         members = self.members
         put_back(self.evaluator, self.point, chosen)
         members.ends[members.live[chosen]], members.ended_at[members.live[chosen]] = Status.STOPPED, self.step
+        members.moves[members.live[chosen]] = np.nan
         members.live, self._measured = members.live[~chosen], self._measured[~chosen]
         self.point = among(self.evaluator, self.point, ~chosen)
 
-    def _call_back(self, callback: Callable[[int, Lagrangian], Any], attempt: _Attempt) -> None:
+    def _call_back(self, callback: Callback, attempt: _Attempt) -> None:
         """Show the step to the callback. If that changes anything, a quiet or repeated state is not the end."""
         ends = np.zeros(len(attempt.entry), np.int64) if attempt.ends is None else attempt.ends
         undone, runs = ends > Status.CYCLE, self.point.problem.runs
@@ -179,24 +223,38 @@ class Run:
         put_back(self.evaluator, attempt.point, ~undone)
         put_back(self.evaluator, self.point, undone)
         shown = np.where(undone, self._measured, attempt.measured)
-        answer = call_back(callback, self.step + 1, self.model, self.group, runs)
+        answer = callback(self.step + 1, self.model, self.group, self.point, decisive=attempt.ends is not None)
         self.stop_requested |= answer.stop
         self.evaluator = self.model.evaluator()
         point = attempt.point = self.evaluator.point(runs, self._curvature)
         found = attempt.measured = self._measure(point, point)
-        same = all(np.array_equal(shown[name], found[name]) for name in ("lyapunov", "fingerprint"))
-        attempt.changed = answer.changed_rules or not same
+        differs = np.where(
+            shown["fingerprint"] != found["fingerprint"],
+            ledger.MOVED,
+            ledger.REVALUED * (shown["lyapunov"] != found["lyapunov"]),
+        )
+        # A change of the rules can also show in the links or the forces alone.
+        relinked = not np.array_equal(shown["degrees"], found["degrees"]) or (
+            undone.all() and not torch.equal(point.force, self.point.force)
+        )
+        attempt.changed, attempt.replaced = bool(answer.changed_rules or differs.any() or relinked), answer.replaced
         if attempt.changed:
             numbers = ledger.numbers(attempt.entry)
             numbers[undone] = np.where(np.isnan(numbers[undone]), np.nan, 0)
             attempt.entry[ledger.OF_STATE] = self._entry(point, found)[ledger.OF_STATE]
+            attempt.entry["changed"] = differs
+            both = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * (self._measured["magnitude"] + found["magnitude"])
+            attempt.entry["rounding"] = np.maximum(attempt.entry["rounding"], both)
             lost = ~sound(found) | (ends == Status.DIVERGED)
             attempt.ends = lost * Status.DIVERGED if lost.any() else None
+
+    def _has_own_loss(self) -> bool:
+        return self._closure is not None or type(self.model).forward is not Lagrangian.forward
 
     def _theorem(self) -> Theorem:
         optimizer, obstacle = self.optimizer, self.variants.obstacle
         setting = Setting(self.evaluator, self.group, self.reference, self.variants.everyone_moves)
-        if self._closure is not None or type(self.model).forward is not Lagrangian.forward:
+        if self._has_own_loss():
             return no_theorem(setting, "the steps follow a closure or a forward of your own, not the Lagrangian alone")
         if not isinstance(optimizer, Method):
             return no_theorem(setting, f"{type(optimizer).__name__} is not one of torchsdn's optimizers")
@@ -208,6 +266,7 @@ class Run:
         entry = np.zeros(measured.shape, ledger.ENTRY)
         entry["value"], entry["degrees"] = measured["lyapunov"], measured["degrees"]
         entry["step_size"] = np.sqrt(measured["squared_step"])
+        entry["value_error"] = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * point.totals.cpu().numpy()[:, MAGNITUDE]
         if self.reference is not None:
             offset = point.x.double() - pick(self.reference.x, point.problem.runs)
             entry["distance"] = total(offset.square()).sqrt().cpu().numpy()
@@ -234,12 +293,14 @@ class Run:
     def state_dict(self) -> dict[str, Any]:
         """Everything that the run has done, as tensors and plain values: the model and the optimizer too."""
         self.sync()
+        if self.last_step is not None and len(live := self.members.live):
+            self.members.moves[live] = self.last_step.farthest(self.point, live)
         pieces = {name: getattr(self, name).state_dict() for name in _PIECES}
         return {"step": self.step, **self.members.state_dict(), **pieces}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from ``state``, in a run that was built with the same arguments."""
-        self.step = state["step"]
+        self.step, self.last_step = state["step"], None
         self.members.load_state_dict(state)
         for name in _PIECES:
             getattr(self, name).load_state_dict(state[name])
@@ -253,4 +314,4 @@ class Run:
             self.point = among(self.evaluator, self.point, np.zeros(len(self.members.ends), bool))
 
 
-_PIECES = ("model", "optimizer", "stopping", "ledger", "recorder", "examiner", "variants")
+_PIECES = ("model", "optimizer", "stopping", "ledger", "recorder", "examiner", "variants", "watcher")

@@ -1,6 +1,7 @@
 """A plain record of what happened in a run."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
@@ -9,9 +10,12 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn.engines.problem import as_runs
+from torchsdn.parts.spaces import FLAT, Space
 from torchsdn.run.certificate import VERDICTS, Certificate
-from torchsdn.run.clusters import default_tolerance, find_clusters
+from torchsdn.run.clusters import Cloud, clusters_of
 from torchsdn.run.networks import Networks
+from torchsdn.run.resolution import Resolution, Resolutions
 
 Self = TypeVar("Self", bound="Record")
 
@@ -25,6 +29,9 @@ class Story(NamedTuple):
     near_ties: int
     verdict: str
     reason: str
+    checked: int = 0
+    #: Why it stalled.
+    cause: str = ""
 
 
 @dataclass(eq=False, repr=False)
@@ -45,6 +52,14 @@ class Record:
     observed: Tensor
     quantity: str
     stories: list[Story]
+    resolutions: Sequence[Resolution] = ()
+    #: The last state in the model's own units, where it has a transform.
+    transformed: Tensor | None = None
+    mass: Tensor | None = None
+    space: Space | None = None
+    watched: dict[str, Tensor] = field(default_factory=dict)
+    #: Further lines of the print, by their labels.
+    hints: dict[str, str] = field(default_factory=dict)
     # These two are not saved.
     violated: Tensor | None = None
     networks: Networks | None = None
@@ -55,7 +70,9 @@ class Record:
         return self.x.ndim == 3
 
     def _each(self, name: str, as_tensor: bool = False) -> Any:
-        values = [getattr(story, name) for story in self.stories]
+        return self._by_run([getattr(story, name) for story in self.stories], as_tensor)
+
+    def _by_run(self, values: list[Any], as_tensor: bool = False) -> Any:
         if not self.is_ensemble:
             return values[0]
         return torch.tensor(values, device=self.x.device) if as_tensor else values
@@ -86,21 +103,49 @@ class Record:
         return self.rose.sum(0) if self.is_ensemble else int(self.rose.sum())
 
     @cached_property
-    def certificate(self) -> Certificate:
-        run, worst = max(enumerate(self.stories), key=lambda item: VERDICTS.index(item[1].verdict))
-        differs = any(story.verdict != worst.verdict for story in self.stories)
-        reason = (
-            f"Run {run}: {worst.reason}"
-            if differs or (self.is_ensemble and worst.verdict == "violated")
-            else worst.reason
+    def resolution(self) -> Any:
+        """The gap that ``clusters()`` uses by default, in the model's own units."""
+        return self._by_run([each.gap for each in self.resolutions])
+
+    @cached_property
+    def distinct(self) -> Any:
+        """Whether the agents form distinct clusters at that gap. If not, their count is no count of clusters."""
+        return self._by_run([each.distinct for each in self.resolutions])
+
+    @cached_property
+    def cause(self) -> Any:
+        """Why the run stalled, or that its dtype ended it early. Otherwise an empty string."""
+        dtype = str(self.x.dtype).removeprefix("torch.")
+        remedy = "shift the states towards 0" if self.x.dtype == torch.float64 else "use float64"
+        coarse = (
+            f"{dtype} ended the run: the steps that remain are lost in its rounding, so the agents may be well short "
+            f"of their limit; {remedy}"
         )
-        return Certificate(worst.verdict, reason, self.quantity, self.promised, self.observed)
+        each = zip(self.stories, self.resolutions, strict=True)
+        return self._by_run([s.cause or coarse * (r.coarse and s.status == "converged") for s, r in each])
+
+    @cached_property
+    def certificate(self) -> Certificate:
+        stories = self.stories
+        # Among runs that hold, one that took no step has the least to tell.
+        run, worst = max(enumerate(stories), key=lambda item: (VERDICTS.index(item[1].verdict), item[1].steps > 0))
+        reason = worst.reason
+        if any(story.verdict != worst.verdict for story in stories) or (
+            self.is_ensemble and worst.verdict == "violated"
+        ):
+            reason = f"Run {run}: {reason}"
+        elif worst.verdict == "holds" and any(story.steps and story.reason != reason for story in stories):
+            checked, steps = sum(story.checked for story in stories), sum(story.steps for story in stories)
+            rest = f"; the check says nothing of the {steps - checked:,} that were within rounding" * (checked < steps)
+            reason = f"On {checked:,} of the runs' {steps:,} steps {self.quantity} kept to the promised bound{rest}."
+        checked = self._each("checked", as_tensor=True)
+        return Certificate(worst.verdict, reason, self.quantity, self.promised, self.observed, checked)
 
     def __getitem__(self: Self, run: int) -> Self:
         if not self.is_ensemble:
             raise TypeError("only the result of an ensemble, whose state has shape (runs, n, d), can be indexed")
         run = operator.index(run)
-        story = self.stories[run]
+        story, resolutions = self.stories[run], self.resolutions
         earlier = self.state_steps < story.steps
         return replace(
             self,
@@ -116,14 +161,18 @@ class Record:
             observed=self.observed[: story.steps, run],
             violated=None if self.violated is None else self.violated[: story.steps, run],
             stories=[story],
+            resolutions=Resolutions(1, lambda _: resolutions[run]),
+            transformed=None if self.transformed is None else self.transformed[run],
+            mass=self._mass_in(run),
+            watched={name: series[: story.steps + 1, run] for name, series in self.watched.items()},
             networks=self.networks and replace(self.networks, run=run % len(self.stories)),
         )
 
     def clusters(self, tol: float | None = None) -> Any:
         """``(centers, sizes)`` of the last state, in ascending order; a list of those in an ensemble.
 
-        Agents linked by gaps of at most ``tol`` are one cluster. ``None`` is a millionth of the wider of the first and
-        last spread, and never less than rounding.
+        Agents linked by gaps of at most ``tol`` are one cluster. ``tol`` is in the model's own units, as ε is, and
+        ``None`` is ``resolution``. Centers are weighted by mass, and sizes are counts.
         """
         found = [(centers.view(-1, *self.x.shape[1:][-1:]), sizes) for centers, sizes, _ in self.grouped(tol)]
         return found if self.is_ensemble else found[0]
@@ -137,11 +186,21 @@ class Record:
         """For each run: the centers, the sizes and the labels."""
         tol = None if tol is None else _checks.number("tol", tol, least=0)
         if tol not in self._groupings:
-            starts, ends = (self.states[0], self.x) if self.is_ensemble else (self.states[:1], self.x[None])
-            self._groupings = {
-                tol: [
-                    find_clusters(last, default_tolerance(first, last) if tol is None else tol)
-                    for first, last in zip(starts, ends, strict=True)
-                ]
-            }
+            self._groupings = {tol: [self._group(run, tol) for run in range(len(self.stories))]}
         return self._groupings[tol]
+
+    def cluster_masses(self, run: int = 0, tol: float | None = None) -> Tensor:
+        """The total mass of each of one run's clusters, in float64. Without masses, their sizes."""
+        (_, sizes, labels), mass = self.grouped(tol)[run], self._mass_in(run)
+        return sizes.double() if mass is None else torch.zeros_like(sizes).double().index_add(0, labels, mass.double())
+
+    def _group(self, run: int, tol: float | None) -> tuple[Tensor, Tensor, Tensor]:
+        x, space, labels = as_runs(self.x)[run], self.space or FLAT, None
+        if tol is None:
+            tol, labels = self.resolutions[run].gap, self.resolutions[run].labels
+        if labels is None:
+            labels = Cloud.of(x if self.transformed is None else as_runs(self.transformed)[run], space).labels(tol)
+        return clusters_of(x, labels, self._mass_in(run), space)
+
+    def _mass_in(self, run: int) -> Tensor | None:
+        return self.mass if self.mass is None or self.mass.ndim == 1 else self.mass[run]

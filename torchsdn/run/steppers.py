@@ -17,6 +17,9 @@ from torchsdn.lagrangian.point import Pairs, Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Move, Slot, View
 
+# What drift and noise make of the state that the optimizer has reached.
+Afterwards = Callable[[Tensor], Tensor] | None
+
 
 class _PointView(View):
     def __init__(self, model: Evaluator, group: Group, point: Point, movers: Tensor | None) -> None:
@@ -39,12 +42,12 @@ class Direct:
     def __init__(self, optimizer: Method, group: Group) -> None:
         self._optimizer, self._group = optimizer, group
 
-    def step(self, model: Evaluator, point: Point, movers: Tensor | None, kick: Tensor | None) -> tuple[Move, Point]:
+    def step(self, model: Evaluator, point: Point, movers: Tensor | None, afterwards: Afterwards) -> tuple[Move, Point]:
         view = _PointView(model, self._group, point, movers)
         self._optimizer.check_view(view)
         move = self._optimizer.advance(view)
-        if kick is not None:
-            return move, view.moved([_kicked(model, move.states[0], kick)], move.duals).point
+        if afterwards is not None:
+            return move, view.moved([afterwards(move.states[0])], move.duals).point
         reached = move.reached if isinstance(move.reached, _PointView) else view.moved(move.states, move.duals)
         return move, reached.point
 
@@ -56,7 +59,7 @@ class ThroughTorch:
         self._module, self._optimizer, self._closure = module, optimizer, closure
         self._last: tuple[Point, Pairs] | None = None
 
-    def step(self, model: Evaluator, point: Point, movers: Tensor | None, kick: Tensor | None) -> tuple[Move, Point]:
+    def step(self, model: Evaluator, point: Point, movers: Tensor | None, afterwards: Afterwards) -> tuple[Move, Point]:
         optimizer, state, runs = self._optimizer, model.state, point.problem.runs
         before = None if runs is None and movers is None else as_runs(state.detach()).clone()
         moving = None if before is None else _moving(before, runs, movers)
@@ -86,17 +89,12 @@ class ThroughTorch:
             model.write(torch.where(moving, as_runs(state), before))
         if model.space.confines and not isinstance(optimizer, Method):
             model.write(model.space.project(pick(as_runs(state.detach()), runs), point.x), None, runs)
-        if kick is not None:
-            model.write(_kicked(model, pick(as_runs(state.detach()), runs), kick), None, runs)
+        if afterwards is not None:
+            model.write(afterwards(pick(as_runs(state.detach()), runs)), None, runs)
         model, curvature = self._module.evaluator(), point.curvature is not None
         pairs = model.pairs(model.problem(runs), curvature)
         self._last = model.whole(pairs, curvature), pairs
         return moves[-1] if moves else Move([]), self._last[0]
-
-
-def _kicked(model: Evaluator, x: Tensor, kick: Tensor) -> Tensor:
-    y = model.transformed(x)
-    return model.state_at(y + kick, y, x)
 
 
 def _moving(state: Tensor, runs: Tensor | None, movers: Tensor | None) -> Tensor:

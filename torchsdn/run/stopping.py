@@ -1,5 +1,6 @@
 """Whether a step ends its run, and why."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.blocks import pair_values
+from torchsdn.engines.problem import Problem, total
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.view import Group, Move
 from torchsdn.parts.stored import Stored
@@ -27,11 +29,20 @@ _SAMPLE = 32
 
 
 class Stopping:
-    def __init__(self, start: Point, tol: float | None, group: Group) -> None:
-        epsilon = torch.finfo(start.y.dtype).eps
+    def __init__(
+        self,
+        start: Point,
+        tol: float | None,
+        group: Group,
+        drift: Callable[[Problem, Tensor], Tensor] | None = None,
+        *,
+        scheduled: bool = False,
+    ) -> None:
+        epsilon, gaps = torch.finfo(start.y.dtype).eps, _typical_gap(start.y)
+        self.tol, self.gaps, self._drift, self._scheduled = tol, gaps.cpu().numpy(), drift, scheduled
         # A state rounds relative to itself, and a force relative to the gaps between agents.
         self.relative = epsilon if tol is None else 0.0
-        floors = ROUNDING_ULPS * epsilon * _typical_gap(start.y)
+        floors = ROUNDING_ULPS * epsilon * gaps
         self.floors = floors if tol is None else torch.full_like(floors, tol)
         self.full_rate = max(float(group.get("initial_lr", 0)), _ORDINARY_RATE)
         self.periods = np.zeros(len(start.y), np.int64)
@@ -73,15 +84,36 @@ class Stopping:
             ends[move.stalled.cpu().numpy() & quiet] = Status.STALLED
         # Quiet for a small step size or few movers, or going round among neighbouring floats: ask the force.
         if (doubtful := (quiet & (ends == Status.RUNNING)) | cycling).any():
-            ends[doubtful & self._at_rest(old, live, free, move, doubtful)] = Status.CONVERGED
+            ends[doubtful & self._at_rest(old, live, free, move, doubtful) & self._undrifted(old, live, free)] = (
+                Status.CONVERGED
+            )
+            # A drift can balance a force, and then only the step itself tells, unless chance had a part in it.
+            if self._drift is not None and whole and lr and not self._scheduled and move.at_rest is None:
+                squared = total(self._allowed(old, live).square().expand_as(old.y)).cpu().numpy()
+                ends[quiet | (cycling & (rows["squared_step"] <= squared))] = Status.CONVERGED
         ends[~finite] = Status.DIVERGED
         return ends if ends.any() else None
+
+    def _allowed(self, point: Point, live: np.ndarray) -> Tensor:
+        floors = self.floors[live.tolist()][:, None, None]
+        return ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
+
+    def _undrifted(self, point: Point, live: np.ndarray, free: Tensor | None) -> np.ndarray | bool:
+        if self._drift is None:
+            return True
+        drift = point.problem.space.tangent(point.y, self._drift(point.problem, point.x))
+        return (
+            ((drift if free is None else drift * free).abs() <= self._allowed(point, live))
+            .flatten(1)
+            .all(1)
+            .cpu()
+            .numpy()
+        )
 
     def _at_rest(
         self, point: Point, live: np.ndarray, free: Tensor | None, move: Move, asked: np.ndarray
     ) -> np.ndarray:
-        floors = self.floors[live.tolist()][:, None, None]
-        allowed = ROUNDING_ULPS * (floors + self.relative * point.scale.abs()) if self.relative else floors
+        floors, allowed = self.floors[live.tolist()][:, None, None], self._allowed(point, live)
         if move.at_rest is not None:
             limits = allowed.expand_as(point.y) if free is None else allowed.expand_as(point.y).where(free, torch.inf)
             return move.at_rest(point, self.full_rate, limits, torch.from_numpy(asked).to(floors.device)).cpu().numpy()

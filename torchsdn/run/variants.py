@@ -1,6 +1,6 @@
-"""Noise, stubborn agents and asynchronous updates: changes to how any model takes its steps."""
+"""Noise, drift, stubborn agents and asynchronous updates: changes to how any model takes its steps."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines.problem import Problem, pick
+from torchsdn.lagrangian.evaluator import Evaluator
 
 
 class Variant:
     """Draws come from a generator of its own on the CPU, so they are the same on every device."""
 
     holds_agents = True
+    drifts = False
 
     @property
     def steady(self) -> bool:
@@ -37,6 +39,10 @@ class Variant:
 
     def kick(self, like: Tensor) -> Tensor | None:
         """What to add to the next step."""
+        return None
+
+    def drift(self, x: Tensor) -> Tensor | None:
+        """What to add to the state ``x`` that the optimizer's step has reached, for a variant that ``drifts``."""
         return None
 
     def check(self, n: int) -> None:
@@ -81,6 +87,39 @@ class Noise(Variant):
         if self.distribution == "normal":
             return draws.normal_(0, self.scale, generator=self._generator).to(like)
         return draws.uniform_(-self.scale, self.scale, generator=self._generator).to(like)
+
+
+class Drift(Variant):
+    """After the optimizer's step, x becomes x + ``function(x)``. No theorem applies, but runs still converge or cycle.
+
+    The function gets the state in shape (runs, n, d) and in the user's units, and returns what broadcasts against that.
+    It must depend on the state alone; if it does not, pass ``stop_early=False``. Agents that may not step do not drift.
+    """
+
+    holds_agents, drifts, steady = False, True, True
+    obstacle = "a drift is added to every step"
+
+    def __init__(self, function: Callable[[Tensor], Any]) -> None:
+        super().__init__(0)
+        if not callable(function) or isinstance(function, type):
+            raise ValueError(f"Drift takes a function of the state, got {_checks.brief(function)}")
+        self.function = function
+
+    def drift(self, x: Tensor) -> Tensor:
+        returned = self.function(x.clone())
+        if not isinstance(returned, Tensor | np.ndarray | np.number | int | float) or not _is_real(returned):
+            raise ValueError(f"Drift's function must return a tensor of real numbers, got {_checks.brief(returned)}")
+        drift = torch.as_tensor(returned, dtype=x.dtype, device=x.device).detach()
+        if not _checks.broadcasts(drift.shape, x.shape):
+            raise ValueError(
+                f"Drift's function returned shape {tuple(drift.shape)}, but must return the shape that it gets, (runs, "
+                f"n, d) = {tuple(x.shape)}, or one that broadcasts to it; a value for each agent needs the shape (n, 1)"
+            )
+        return drift.expand_as(x)
+
+
+def _is_real(values: Any) -> bool:
+    return not values.is_complex() if isinstance(values, Tensor) else np.asarray(values).dtype.kind in "iuf"
 
 
 class Stubborn(Variant):
@@ -173,10 +212,12 @@ class Variants:
         for variant in self.each:
             if not isinstance(variant, Variant):
                 raise ValueError(
-                    f"variants must be Noise, Stubborn or Asynchronous objects, got {_checks.brief(variant)}"
+                    f"variants must be Noise, Drift, Stubborn or Asynchronous objects, got {_checks.brief(variant)}"
                 )
             variant.check(n)
         self.steady = all(variant.steady for variant in self.each)
+        self.drifts = any(variant.drifts for variant in self.each)
+        self.noisy = any(not (variant.steady or variant.holds_agents) for variant in self.each)
         self.everyone_moves = not any(variant.holds_agents for variant in self.each)
         self.obstacle = next((variant.obstacle for variant in self.each if variant.obstacle), None)
 
@@ -188,12 +229,30 @@ class Variants:
         """Who may ever move."""
         return _allowed_by([variant for variant in self.each if variant.steady], problem)
 
-    def kick(self, problem: Problem, movers: Tensor | None) -> Tensor | None:
+    def afterwards(
+        self, model: Evaluator, problem: Problem, movers: Tensor | None
+    ) -> Callable[[Tensor], Tensor] | None:
+        """From where the optimizer's next step leads, to where drift and noise then take the agents."""
         kicks = [kick for variant in self.each if (kick := variant.kick(problem.like)) is not None]
-        if not kicks:
+        if not kicks and not self.drifts:
             return None
-        kick = pick(sum(kicks[1:], kicks[0]), problem.runs)
-        return kick if movers is None else kick * movers
+
+        def carried(x: Tensor) -> Tensor:
+            if self.drifts:
+                drift = self.drift(problem, x)
+                x = model.space.project(x + (drift if movers is None else drift.where(movers, 0)), x)
+            if kicks:
+                kick, y = pick(sum(kicks[1:], kicks[0]), problem.runs), model.transformed(x)
+                x = model.state_at(y + (kick if movers is None else kick * movers), y, x)
+            return x.contiguous()
+
+        return carried
+
+    def drift(self, problem: Problem, x: Tensor) -> Tensor:
+        """For the problem's runs. A function may hold something for each run, so it always sees them all."""
+        whole = x if problem.runs is None else problem.like.index_copy(0, problem.runs, x)
+        first, *others = (drift for variant in self.each if (drift := variant.drift(whole)) is not None)
+        return pick(sum(others, first), problem.runs)
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [variant.state_dict() for variant in self.each]

@@ -15,7 +15,7 @@ _ENDINGS = {
     "converged": "converged after {steps}",
     "max_steps": "max_steps: still moving after {steps}",
     "cycle": "cycle of period {period} after {steps}",
-    "stalled": "stalled after {steps}: the line search found no way down, as on a kink",
+    "stalled": "stalled after {steps}",
     "stopped": "stopped on request after {steps}",
     "diverged": "diverged after {steps}: the next state or value was not finite",
 }
@@ -26,14 +26,18 @@ def describe(result: Record) -> str:
     lines["certificate"] = f"{result.certificate.verdict}. {result.certificate.reason}"
     if ties := sum(story.near_ties for story in result.stories):
         lines["near ties"] = f"on {counted(ties, 'step')} {NEAR_TIES_ADVICE}"
-    return "\n".join(f"{label:<12} {text}" for label, text in lines.items())
+    return "\n".join(f"{label:<12} {text}" for label, text in (*lines.items(), *result.hints.items()))
 
 
 def _single(result: Record) -> dict[str, str]:
+    ending = _ENDINGS[result.status]
+    if result.status == "max_steps" and result.resolutions[0].settled:
+        ending = "max_steps: at rest after {steps}"
     lines = {
-        "run": _ENDINGS[result.status].format(steps=counted(result.steps, "step"), period=result.period)
+        "run": ending.format(steps=counted(result.steps, "step"), period=result.period)
         + f" ({counted(len(result.x), 'agent')}, {result.engine} engine)",
-        "clusters": largest_clusters(*result.clusters()),
+        **({"cause": result.cause} if result.cause else {}),
+        "clusters": _clusters(result),
         "Lyapunov": f"{result.lyapunov[0]:.6g} -> {result.lyapunov[-1]:.6g}, {_rises(result.rises)}",
     }
     if result.distance is not None:
@@ -45,12 +49,36 @@ def _ensemble(result: Record) -> dict[str, str]:
     runs, n, _ = result.x.shape
     endings = ", ".join(f"{count:,} {status}" for status, count in Counter(result.status).most_common())
     first, last = result.lyapunov[0].mean(), result.lyapunov[-1].mean()
+    causes = [(run, cause) for run, cause in enumerate(result.cause) if cause]
+    others = f", the first of {len(causes):,}" * (len(causes) > 1)
+    counts = [len(sizes) for (_, sizes), distinct in zip(result.clusters(), result.distinct, strict=True) if distinct]
+    clusters = (
+        [span(counts)]
+        if len(counts) == runs
+        else [f"{_not_distinct(result)} in {runs - len(counts):,} of {runs:,} runs"]
+    )
+    if 0 < len(counts) < runs:
+        clusters.append(f"in the rest {span(counts).removesuffix(' in every run')}")
     return {
         "ensemble": f"{counted(runs, 'run')} of {counted(n, 'agent')} ({result.engine} engine): {endings}",
         "steps": span(result.steps.tolist()),
-        "clusters": span([len(sizes) for _, sizes in result.clusters()]),
+        **({"cause": f"run {causes[0][0]}{others}: {causes[0][1]}"} if causes else {}),
+        "clusters": "; ".join(clusters),
         "Lyapunov": f"{first:.6g} -> {last:.6g} on average, {_rises(int(result.rises.sum()))}",
     }
+
+
+def _clusters(result: Record) -> str:
+    (centers, sizes), resolution = result.clusters(), result.resolutions[0]
+    if not resolution.distinct:
+        return f"{_not_distinct(result)} ({counted(len(sizes), 'group')} at a resolution of {resolution.gap:.2g})"
+    return largest_clusters(centers, sizes) + f" (resolution {resolution.gap:.2g})" * (not resolution.finest)
+
+
+def _not_distinct(result: Record) -> str:
+    """Agents that have come to rest in a continuum will form none later."""
+    final = all(each.distinct or (each.settled and not each.coarse) for each in result.resolutions)
+    return "no distinct clusters" + " yet" * (not final)
 
 
 def largest_clusters(centers: Tensor, sizes: Tensor) -> str:

@@ -10,10 +10,10 @@ from torchsdn.analysis.limit.proof import Doubt, Proof
 from torchsdn.analysis.limit.prover import Finding, Prover
 from torchsdn.analysis.limit.result import Ending, rounded_up
 from torchsdn.engines.problem import as_runs
-from torchsdn.run.clusters import default_tolerance
-from torchsdn.run.drive import stories_of
 from torchsdn.run.loop import Run
+from torchsdn.run.outcome import stories_of
 from torchsdn.run.record import Story
+from torchsdn.run.resolution import default_tolerance
 from torchsdn.run.wording import counted
 
 # For each way in which a run ends without a proof: the limit's status, and the reason.

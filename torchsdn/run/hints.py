@@ -1,0 +1,53 @@
+"""What a run's print adds when the model looks like a slip, or when another tool can say more."""
+
+import numpy as np
+
+from torchsdn.engines.problem import as_runs
+from torchsdn.optim import BCD
+from torchsdn.run.loop import Run
+from torchsdn.run.stopping import Status
+
+_LIMIT = "sdn.find_limit(model), or torchsdn limit with the same settings, tries to prove where the run ends"
+_EQUAL_GRAPH = (
+    "it assigned a graph equal to the one before, which changes nothing; if another graph follows later, pass "
+    "stop_early=False"
+)
+
+
+def hints_of(run: Run, table: np.ndarray) -> dict[str, str]:
+    """By their labels in the print. ``table`` is the ledger's."""
+    hints, problem = {}, run.evaluator.problem()
+    # A stored dual may start at zero, and then its links are still to grow.
+    if problem.like.shape[1] > 1 and not table["degrees"][: 1 if run.point.mu is None else None].any():
+        hints["no links"] = _no_links(run)
+    elif run.callback is None and not table["degrees"][-1].any() and table["rose"].any(0).all():
+        hints["no links"] = "the agents have lost every link, and the Lyapunov value rose; the steps may be too long"
+    if run.callback is not None and run.callback.repeated_graph and (run.members.ends == Status.CONVERGED).any():
+        hints["callback"] = _EQUAL_GRAPH
+    if (bounds := problem.bounds) is not None and _averages(run) and bool((bounds != bounds[:, :1]).any()):
+        hints["limit"] = _LIMIT
+    return hints
+
+
+def _no_links(run: Run) -> str:
+    state, model = run.model.x, run.evaluator
+    text = f"no agent had any link at the start{' of any run' * (len(as_runs(state)) > 1)}"
+    if model.graph is not None and not len(model.graph.i):
+        return f"{text}, since the graph has no edges"
+    if state.ndim == 2 and (d := state.shape[1]) > 3:
+        n = len(state)
+        return (
+            f"{text}. The shape ({n}, {d}) means {n} agents with {d} coordinates; {n} runs have the shape ({n}, {d}, 1)"
+        )
+    if model.measurement.ball_radius() is None:
+        return f"{text}; check the sign of g and the units of its bound"
+    units = "the states" if model.change is None else "the transformed states"
+    return f"{text}; check that the bound is in the units of {units}"
+
+
+def _averages(run: Run) -> bool:
+    """Whether each step is the weighted mean that ``find_limit`` reasons about."""
+    model = run.evaluator
+    plain = model.potential is None and model.change is None and not model.space.confines and model.dual.side < 0
+    alone = run.callback is None and run.variants.steady and run.variants.obstacle is None
+    return plain and alone and type(run.optimizer) is BCD and float(run.group["lr"]) <= 1

@@ -1,0 +1,185 @@
+"""The gap at which a run's agents are grouped, and whether the groups are distinct clusters.
+
+An agent that may still travel a distance cannot be placed more finely than that. Lengths are in the model's own units.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn.run.clusters import Cloud
+
+_SAMPLE = 4096
+_SHARE_OF_SPREAD, _SHARE_OF_BOUND = 1e-6, 1e-4
+# The resolution is this many times the distance that an agent may travel: two agents, and twice over.
+_MARGIN = 4
+# In resolutions. Clusters that have formed are narrower than 2, and a chain of unsettled agents is wider than 3.
+_WIDEST = 2.5
+# Rounding is worth a remark where it leaves this share of the spread open.
+_COARSE = 1e-4
+
+
+class Motion(NamedTuple):
+    """How a run was moving at its end."""
+
+    #: Whether its next step would be quiet.
+    settled: bool
+    #: The farthest that an agent went in the quiet step, or else in the last one. NaN where that is not known.
+    move: float = math.nan
+    #: ‖Δ‖ of the quiet step.
+    size: float = 0.0
+    #: The farthest that the force pulls an agent. NaN where the force does not tell.
+    pull: float = math.nan
+    #: The median confidence bound, if there is one.
+    bound: float = math.inf
+    #: Whether the same rule made every step; whether noise was added; whether the run had no ``tol``.
+    steady: bool = True
+    noisy: bool = False
+    to_rounding: bool = True
+
+
+class Resolution(NamedTuple):
+    gap: float
+    distinct: bool
+    #: Whether the gap is the least that is ever taken by default, and so goes without saying.
+    finest: bool = True
+    #: Whether the state's dtype ended the run while a visible distance was left.
+    coarse: bool = False
+    #: Whether the run's next step would be quiet.
+    settled: bool = False
+    #: The groups, if they are at hand.
+    labels: np.ndarray | None = None
+
+
+class Resolutions(Sequence[Resolution]):
+    """One for each run, worked out when it is first asked for. A copy or a pickle is a plain list."""
+
+    def __init__(self, runs: int, of_run: Callable[[int], Resolution]) -> None:
+        self._known: list[Resolution | None] = [None] * runs
+        self._of_run = of_run
+
+    def __len__(self) -> int:
+        return len(self._known)
+
+    def __getitem__(self, run: Any) -> Any:
+        if self._known[run] is None:
+            self._known[run] = self._of_run(run % len(self))
+        return self._known[run]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return list, ([each._replace(labels=None) for each in self],)
+
+
+def default_tolerance(first: Tensor, last: Tensor) -> float:
+    """The resolution of agents that are at rest."""
+    return _floor(spread(Cloud.of(first).points), rounding_of(last), math.inf)
+
+
+def rounding_of(scale: Tensor) -> float:
+    """A unit in the last place for a typical agent of one run."""
+    sizes = np.sort(np.abs(Cloud.of(scale[:: _stride(len(scale))]).points).max(1))
+    return torch.finfo(scale.dtype).eps * float(sizes[(len(sizes) - 1) // 2])
+
+
+def spread(points: np.ndarray) -> float:
+    """The interquartile range of the values that occur, along the widest coordinate. Outliers do not change it."""
+    widest = 0.0
+    for column in points[:: _stride(len(points))].T:
+        values = np.unique(column)
+        if (count := len(values)) > 1:
+            widest = max(widest, float(values[max(count // 4 + 1, 3 * (count - 1) // 4)] - values[count // 4]))
+    return widest
+
+
+@np.errstate(all="ignore")
+def resolve(
+    first: np.ndarray, last: Cloud, rounding: float, sizes: np.ndarray, motion: Motion, given: float | None = None
+) -> Resolution:
+    """``sizes`` has ‖Δ‖ for each step, and ``given`` is a gap that the user chose."""
+    width = spread(first)
+    floor = _floor(width, rounding, motion.bound)
+    near, far = _travel(sizes, motion, rounding)
+    # A coarser gap would join agents that cannot hear each other, or all that have not had the time to part.
+    coarsest = motion.bound / 2
+    if coarsest == math.inf or not (motion.settled or motion.noisy):
+        coarsest = min(coarsest, max(width, spread(last.points)) / 4)
+    coarsest = max(coarsest, floor)
+    faded = len(sizes) and sizes[-1] <= 64 * rounding * math.sqrt(last.points.size)
+    left = motion.pull > 0 or (math.isnan(motion.pull) and faded)
+    coarse = bool(motion.settled and motion.to_rounding and left and far > _COARSE * min(width, motion.bound) > 0)
+
+    if given is not None:
+        labels, needed = last.labels(given), max(floor, _MARGIN * near)
+        steady = given >= needed or (near <= coarsest and last.labels(min(needed, coarsest)).max() == labels.max())
+        narrow = last.widest(labels) <= _WIDEST * max(given, floor)
+        return Resolution(given, bool(steady and narrow), False, coarse, motion.settled, labels)
+    sample = Cloud(last.points[:: _stride(len(last.points))], last.space) if len(last.points) > 2 * _SAMPLE else None
+    for gap, widest, apart in _candidates(near, far, floor, coarsest):
+        # Groups only grow as agents are added, so a sample can show cheaply that one is too wide.
+        if sample is not None and sample.widest(sample.labels(gap)) > widest:
+            continue
+        labels = last.labels(gap)
+        if last.widest(labels) <= widest and (apart is None or last.labels(apart).max() == labels.max()):
+            return Resolution(gap, True, gap == floor, coarse, motion.settled, labels)
+    labels = last.labels(floor)
+    return Resolution(floor, not labels.any(), True, coarse, motion.settled, labels)
+
+
+def _candidates(near: float, far: float, floor: float, coarsest: float) -> Iterator[tuple[float, float, float | None]]:
+    """Gaps to try, each with how wide a cluster may be, and a larger gap that must not join any two."""
+    if _MARGIN * far <= coarsest:
+        gap = max(floor, _MARGIN * far)
+        yield gap, _WIDEST * gap, None
+    if near > coarsest or _MARGIN * far <= floor:
+        return
+    # The steps shrink too slowly to tell where they lead, as under noise. Groups that stand well apart still count.
+    gap = min(max(floor, _MARGIN * near), coarsest)
+    yield gap, _WIDEST * gap, min(16 * gap, 2 * coarsest)
+    if gap < coarsest < _MARGIN * far:
+        yield coarsest, coarsest, 2 * coarsest
+
+
+def _travel(sizes: np.ndarray, motion: Motion, rounding: float) -> tuple[float, float]:
+    """How far an agent may go in one step, and in all that follow."""
+    if motion.settled:
+        if motion.pull == 0:
+            return 0.0, 0.0
+        near, earlier = motion.move + rounding, np.trim_zeros(sizes, "b")
+        level = max(motion.size, near)
+        # A run that began within rounding of its end has no steps to learn a rate from.
+        unhurried = motion.to_rounding and earlier.max(initial=0) <= 2 * level
+        far = near * (1 + (0 if unhurried else _time_constant(earlier, level)))
+    elif not len(sizes):
+        return math.inf, math.inf
+    else:
+        level = float(sizes[-1 if motion.steady else -max(1, len(sizes) // 8) :].max())
+        share = motion.move / sizes[-1] if motion.move > 0 and sizes[-1] else 1.0
+        near = float(np.fmax(level * share, motion.move)) + rounding
+        far = near * (1 + _time_constant(sizes[:-1], level))
+    return near, float(np.fmax(far, motion.pull))
+
+
+def _time_constant(earlier: np.ndarray, level: float) -> float:
+    """In how many steps ‖Δ‖ falls by the factor e on its way to ``level``: the slower of two estimates."""
+    if not level:
+        return 0.0
+    if earlier.max(initial=0) <= level:
+        return math.inf
+    slowest = 0.0
+    for factor in (2, 64):
+        above = np.flatnonzero(earlier >= factor * level)
+        step = above[-1] if len(above) else earlier.argmax()
+        slowest = max(slowest, float((len(earlier) - step) / np.log(earlier[step] / level)))
+    return slowest
+
+
+def _floor(width: float, rounding: float, bound: float) -> float:
+    return min(max(min(_SHARE_OF_SPREAD * width, _SHARE_OF_BOUND * bound), _MARGIN * rounding), bound / 8)
+
+
+def _stride(n: int) -> int:
+    return max(1, n // _SAMPLE)
