@@ -14,6 +14,8 @@ test: .venv/.installed-test
 
 benchmark: .venv/.installed-test
 	$(BIN)/python experiments/benchmark.py
+	$(BIN)/python experiments/optimizer_cost.py
+	$(BIN)/python experiments/rollout_memory.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,7 +1,9 @@
 """The modes that torch code may call the library in: inference, autocast, the compiler, and ``torch.func``."""
 
 import functools
+import inspect
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from types import FunctionType
@@ -110,3 +112,11 @@ def plainly() -> AbstractContextManager[None]:
 def _plainly() -> Iterator[None]:
     with outside_transforms(), Swapping(plain):
         yield
+
+
+def warn_caller(message: str) -> None:
+    """Point to the user's own line, however many wrappers of torch's and the library's lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("torch", "torchsdn"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -26,6 +26,10 @@ def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
 
+def forward_mode() -> AbstractContextManager[Any]:
+    return forward_ad._set_fwd_grad_enabled(True)
+
+
 def outside_transforms() -> AbstractContextManager[Any]:
     return temporarily_clear_interpreter_stack() if transforming() else nullcontext()
 
@@ -59,8 +63,8 @@ def compiled_module(module: Any) -> Any:
     return module._modules.get("_orig_mod") if isinstance(module, torch.nn.Module) else None
 
 
-def hooks_after_gradient(leaf: Tensor) -> Iterable[Any]:
-    return tuple(hooks.values()) if (hooks := leaf._post_accumulate_grad_hooks) else ()
+def gradient_hooks(leaf: Tensor) -> Iterable[Any]:
+    return tuple(hooks.values()) if (hooks := leaf._backward_hooks) else ()
 
 
 def has_pre_hooks(optimizer: torch.optim.Optimizer) -> bool:
@@ -70,8 +74,8 @@ def has_pre_hooks(optimizer: torch.optim.Optimizer) -> bool:
 
 def has_hooks(model: torch.nn.Module, state: Tensor, optimizer: torch.optim.Optimizer) -> bool:
     on_model = model._forward_hooks or model._forward_pre_hooks
-    after_gradient = not all(getattr(hook, "changes_nothing", False) for hook in hooks_after_gradient(state))
-    if on_model or state._backward_hooks or after_gradient or has_pre_hooks(optimizer):
+    on_gradient = not all(getattr(hook, "changes_nothing", False) for hook in gradient_hooks(state))
+    if on_model or on_gradient or state._post_accumulate_grad_hooks or has_pre_hooks(optimizer):
         return True
     return bool(optimizer._optimizer_step_post_hooks or _global_optimizer_post_hooks)
 

@@ -7,6 +7,7 @@ import torch
 import torchsdn as sdn
 from torchsdn.analysis.fit import steps as fit_steps
 from torchsdn.cli.main import main
+from torchsdn.lagrangian import autograd
 
 
 def unknown(value):
@@ -119,9 +120,9 @@ def test_held_out_steps_are_not_fitted_and_show_a_wrong_model():
     assert "untested" in str(sdn.fit(states[:2]))
 
 
-@pytest.mark.parametrize("pairs", [2**20, 30])
-def test_the_gradient_is_the_slope_of_the_errors_in_pieces_of_any_size(pairs, monkeypatch):
-    monkeypatch.setattr(fit_steps, "_PAIRS_IN_A_PIECE", pairs)
+@pytest.mark.parametrize("numbers", [2**20, 30])
+def test_the_gradient_is_the_slope_of_the_errors_in_pieces_of_any_size(numbers, monkeypatch):
+    monkeypatch.setattr(autograd, "_NUMBERS_IN_A_PIECE", numbers)
     states, eps = torch.tensor(1 + uniform(3, 1, 9, 1)), unknown(0.3)
     model = sdn.Lagrangian(states[0], sdn.Distance(eps), lambda x: (eps * x) ** 4, transform="log")
     steps = fit_steps.Steps(model, sdn.optim.QuasiNewton(model), states[:2], states[1:], 1)
@@ -131,6 +132,28 @@ def test_the_gradient_is_the_slope_of_the_errors_in_pieces_of_any_size(pairs, mo
         eps.data.fill_(value)
         losses.append(steps.errors(0.02).square().sum().item())
     assert slope.item() == pytest.approx((losses[1] - losses[0]) / 2e-6, rel=1e-6)
+
+
+def test_a_bound_on_a_circle_is_read_across_the_seam():
+    states = [(0.85 + 0.3 * uniform(30)) % 1]
+    for _ in range(3):
+        gaps = (states[-1] - states[-1][:, None] + 0.5) % 1 - 0.5
+        states.append((states[-1] + (gaps * (abs(gaps) <= 0.08)).sum(1) / (abs(gaps) <= 0.08).sum(1)) % 1)
+    assert (abs(np.diff(states, axis=0)) > 0.5).any()
+    result = sdn.fit(states, sdn.Lagrangian(states[0], sdn.Distance(unknown(0.3)), space=sdn.Torus()))
+    assert result.determined and result.parameters["eps"].low <= 0.08 <= result.parameters["eps"].high
+    assert result.training.model < 1e-14 and result.training.standing_still < 0.05
+
+
+def test_a_bound_on_the_sphere_with_masses_and_noise():
+    mass, x = 1 + uniform(40, seed=1), uniform(40, 3) - 0.2
+    states = [x / np.linalg.norm(x, axis=1, keepdims=True)]
+    for _ in range(3):
+        x = ((np.linalg.norm(states[-1] - states[-1][:, None], axis=2) <= 0.5) * mass) @ states[-1]
+        states.append(x / np.linalg.norm(x, axis=1, keepdims=True))
+    seen = states + np.random.default_rng(0).normal(0, 1e-3, (4, 40, 3))
+    result = sdn.fit(seen, sdn.Lagrangian(x, sdn.Distance(unknown(0.2)), mass=mass, space=sdn.Sphere()))
+    assert result.determined and result.parameters["eps"].low <= 0.5 <= result.parameters["eps"].high
 
 
 def test_ctrl_c_ends_the_fit():

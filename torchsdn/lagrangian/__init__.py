@@ -1,5 +1,5 @@
 """The model as an ``nn.Module``, and the evaluator behind it."""
 
-from torchsdn.lagrangian.module import Lagrangian, unwrapped
+from torchsdn.lagrangian.module import Lagrangian
 
-__all__ = ["Lagrangian", "unwrapped"]
+__all__ = ["Lagrangian"]

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torchsdn._modes import differentiating, plainly
 from torchsdn._torch_private import outside_transforms, plain
-from torchsdn.engines.blocks import blocks, given, measure
+from torchsdn.engines.blocks import blocks, given, measure, pair_values
 from torchsdn.engines.dense import block_sums, derivative, diagonal
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import ENERGY, Problem, Sums
@@ -20,6 +20,8 @@ from torchsdn.lagrangian.reads import Reads, swapped
 
 # Autograd keeps some ten numbers for each of these.
 _NUMBERS_IN_A_PIECE = 2**18
+# Each piece also costs a few passes over the whole state.
+_LEAST_ROWS = 4
 
 # From a problem, y and mu to some of the sums.
 Formula = Callable[[Problem, Tensor, Tensor | None], Sequence[Tensor]]
@@ -52,6 +54,11 @@ class PairSums:
             return [sums.degree, sums.force, *bend]
 
         return self.summed(chosen, curvature)(*self.inputs(y, mu))
+
+    def values(self, y: Tensor) -> Tensor:
+        """g in the shape of a stored dual."""
+        piece = partial(self.evaluated, lambda problem, y, _: [pair_values(problem, y)], self.problem.rows)
+        return Summed([piece])(*self.inputs(y, None))[0]
 
     def without_effect(self) -> list[Tensor]:
         """The tensors needing a gradient that the degree and the force have none in."""
@@ -158,8 +165,7 @@ def _energy(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
 def _pieces_of_rows(problem: Problem, numbers: int) -> list[range]:
     (runs, n, d), links = problem.like.shape, problem.links
     runs = runs if problem.runs is None else len(problem.runs)
-    # Each piece also costs a few passes over the whole state.
-    pairs = max(numbers // (runs * d), 4 * n)
+    pairs = max(numbers // (runs * d), _LEAST_ROWS * n)
     if links is None:
         firsts = list(range(0, n, pairs // n))
     else:

@@ -1,7 +1,6 @@
 """The model: parts, an engine and autograd, as one ``nn.Module``."""
 
 import copy
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._modes import autocast_devices, outside_compiler, outside_inference_mode, plainly, without_autocast
-from torchsdn._torch_private import compiled_module, transforming
+from torchsdn._modes import (
+    autocast_devices,
+    outside_compiler,
+    outside_inference_mode,
+    plainly,
+    warn_caller,
+    without_autocast,
+)
+from torchsdn._torch_private import transforming
 from torchsdn.engines import blocks
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.engines.select import ENGINES, Engines, select
@@ -213,7 +219,7 @@ class Lagrangian(nn.Module):
         exact = self._value(state)
         value = exact.to(state.dtype)
         if state.dtype == torch.float16 and not transforming() and value.isinf() & exact.isfinite():
-            warnings.warn(f"L is {exact:.6g}, which overflows float16; pass z.float(), or use autocast", stacklevel=2)
+            warn_caller(f"L is {exact:.6g}, which overflows float16; pass z.float(), or use autocast")
         return value
 
     @without_autocast
@@ -300,9 +306,3 @@ class Lagrangian(nn.Module):
         if self.x is not None and (original := owners.owner(self.x)) is not self:
             # A shallow copy shares the state, and keeps its owner alive.
             self.__dict__["_original"] = original
-
-
-def unwrapped(model: Any) -> Any:
-    """The module inside ``torch.compile``'s and ``DistributedDataParallel``'s wrappers, or else the value itself."""
-    inner = model.module if isinstance(model, nn.parallel.DistributedDataParallel) else compiled_module(model)
-    return model if inner is None else unwrapped(inner)

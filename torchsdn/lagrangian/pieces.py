@@ -10,8 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torchsdn._modes import differentiating, outside_compiler, without_autocast
+from torchsdn._torch_private import forward_mode
 
 Piece = Callable[..., Sequence[Tensor]]
 Derivatives = Sequence[Tensor | None]
@@ -33,7 +35,7 @@ class Summed:
         for piece in others:
             sums = [before + share for before, share in zip(sums, piece(*tensors), strict=True)]
         # A node marks its outputs, which must not be tensors that others hold.
-        return tuple(total.detach() for total in sums)
+        return tuple(total.detach() if self._whole or total.requires_grad else total for total in sums)
 
     def pulled_back(self, inputs: Sequence[Tensor], outer: Sequence[Tensor], wanted: Sequence[bool]) -> Derivatives:
         """The gradients of the wanted inputs, from those of the outputs."""
@@ -66,7 +68,10 @@ class _Node(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor, ...]:
-        return tuple(ctx.summed.pushed_forward(ctx.saved_tensors, tangents))
+        # torch switches forward mode off here, which would leave a jacfwd of a jacfwd without this node.
+        with forward_mode():
+            inputs = [unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
+            return tuple(ctx.summed.pushed_forward(inputs, tangents))
 
     @staticmethod
     def vmap(info: Any, axes: tuple[int | None, ...], summed: Summed, *tensors: Tensor) -> tuple[Any, int]:

@@ -1,13 +1,12 @@
 """Refusing a Lagrangian whose parts do not fit together."""
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._modes import plainly, without_autocast
+from torchsdn._modes import plainly, warn_caller, without_autocast
 from torchsdn._torch_private import is_batched
 from torchsdn.engines import probe
 from torchsdn.engines.problem import as_runs
@@ -47,7 +46,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
     else:
         return
     if ranks.rank == 0 and ranks.count > 1:
-        warnings.warn(f"{ranks.count} processes will gain little or nothing: {futile}", stacklevel=7)
+        warn_caller(f"{ranks.count} processes will gain little or nothing: {futile}")
 
 
 def refuse_misplaced(name: str, parts: dict[str, Any]) -> None:

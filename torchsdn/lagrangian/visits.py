@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.utils.hooks import unserializable_hook
 
 from torchsdn._modes import outside_compiler
-from torchsdn._torch_private import base_of, hooks_after_gradient
+from torchsdn._torch_private import base_of, gradient_hooks
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.lagrangian import owners
 from torchsdn.lagrangian.autograd import PairEnergy
@@ -32,19 +33,19 @@ class _Visits:
 
     def __init__(self) -> None:
         self.visits: list[Visit] = []
-        self._accumulated = False
+        self._pass_ended = False
 
-    def __call__(self, leaf: Tensor) -> None:
-        self._accumulated = True
+    def __call__(self, gradient: Tensor) -> None:
+        self._pass_ended = True
 
     def add(self, visit: Visit, leaf: Tensor) -> None:
-        earlier = [] if self._accumulated and leaf.grad is None else self.visits
+        earlier = [] if self._pass_ended and leaf.grad is None else self.visits
         others = [other for other in earlier if other.model.engines is not visit.model.engines]
-        self.visits, self._accumulated = [*(other for other in others if _is_current(other, leaf)), visit], False
+        self.visits, self._pass_ended = [*(other for other in others if _is_current(other, leaf)), visit], False
 
 
 def _visits_of(leaf: Tensor) -> _Visits | None:
-    return next((hook for hook in hooks_after_gradient(leaf) if isinstance(hook, _Visits)), None)
+    return next((hook for hook in gradient_hooks(leaf) if isinstance(hook, _Visits)), None)
 
 
 def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
@@ -54,7 +55,7 @@ def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
     if leaf is None or not (leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)):
         return
     if (visits := _visits_of(leaf)) is None:
-        leaf.register_post_accumulate_grad_hook(visits := _Visits())
+        leaf.register_hook(unserializable_hook(visits := _Visits()))
     visit = visit._replace(model=replace(visit.model, state=state.detach()))
 
     @outside_compiler

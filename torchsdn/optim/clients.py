@@ -12,45 +12,60 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsdn._torch_private import compiled_module
+
 # Their wrappers leave the step to the optimizer inside. Another one, such as Lookahead, may be a method of its own.
 _PLAIN_WRAPPERS = ("accelerate.", "lightning.", "pytorch_lightning.", "lightning_fabric.")
 
 
-def unwrapped(wrapper: Any, inner: str) -> Any:
-    """The ``"optimizer"`` or ``"scheduler"`` inside accelerate's and Lightning's wrappers, or else the value itself."""
-    is_wrapper = any(kind.__module__.startswith(_PLAIN_WRAPPERS) for kind in type(wrapper).__mro__)
-    return unwrapped(getattr(wrapper, inner), inner) if is_wrapper and hasattr(wrapper, inner) else wrapper
+def unwrapped(wrapper: Any) -> Any:
+    """The model, optimizer or scheduler inside what torch, accelerate or Lightning has put round it."""
+    inner = wrapper.module if isinstance(wrapper, DistributedDataParallel) else compiled_module(wrapper)
+    if inner is None and any(kind.__module__.startswith(_PLAIN_WRAPPERS) for kind in type(wrapper).__mro__):
+        names = ["module"] if isinstance(wrapper, torch.nn.Module) else ["scheduler", "optimizer"]
+        inner = next((getattr(wrapper, name) for name in names if hasattr(wrapper, name)), None)
+    return wrapper if inner is None else unwrapped(inner)
 
 
 class Replicas:
     """The ranks on which ``DistributedDataParallel`` keeps copies of some parameters.
 
-    It averages their gradients, but not the loss or the curvature, which decide a step too. Ranks that merely share a
-    process group may be stepping on their own, so they must not wait for each other.
+    It averages their gradients, but not the loss, which decides a step too. Ranks that merely share a process group may
+    be stepping on their own, so they must not wait for each other.
     """
 
     def __init__(self) -> None:
         self._wrapper: weakref.ref[DistributedDataParallel] | None = None
         self._searched = False
 
-    def mean(self, values: Tensor, parameters: Sequence[Tensor]) -> Tensor:
+    def group(self, parameters: Sequence[Tensor]) -> Any:
+        """The process group over which their gradients are averaged, or None."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
-            return values
+            return None
         if not self._searched or (self._wrapper is not None and self._wrapper() is None):
             self._wrapper, self._searched = _wrapper_of(parameters), True
         wrapper = None if self._wrapper is None else self._wrapper()
-        if wrapper is None or not wrapper.require_backward_grad_sync:
-            return values
-        summed = values.to(parameters[0].device, copy=True).contiguous()
-        dist.all_reduce(summed, group=wrapper.process_group)
-        return summed.to(values.device) / dist.get_world_size(wrapper.process_group)
+        return wrapper.process_group if wrapper is not None and wrapper.require_backward_grad_sync else None
+
+
+def mean_over(group: Any, values: Tensor) -> Tensor:
+    if group is None:
+        return values
+    dist.all_reduce(summed := values.clone(), group=group)
+    return summed / dist.get_world_size(group)
 
 
 def _wrapper_of(parameters: Sequence[Tensor]) -> "weakref.ref[DistributedDataParallel] | None":
     # Nothing leads from a parameter to its wrapper.
     own = set(map(id, parameters))
     gc.collect()
-    for candidate in gc.get_objects():
+    # Long training runs often freeze the collector, which hides every object made before.
+    frozen = gc.get_freeze_count()
+    gc.unfreeze()
+    candidates = gc.get_objects()
+    if frozen:
+        gc.freeze()
+    for candidate in candidates:
         if issubclass(type(candidate), DistributedDataParallel) and not own.isdisjoint(map(id, candidate.parameters())):
             return weakref.ref(candidate)
     return None

@@ -15,15 +15,15 @@ _PROBES = 8
 _MEMORY = 0.9
 
 
-def of_the_loss(slot: Slot, state: dict[str, Any], mean: Callable[[Tensor], Tensor]) -> Tensor:
-    """In the slot's shape and units. A Lagrangian's part is exact. ``mean`` averages over the replicas."""
+def of_the_loss(slot: Slot, state: dict[str, Any]) -> Tensor:
+    """In the slot's shape and units. A Lagrangian's part is exact."""
     parameter, scale = slot.parameter, clients.loss_scale()
     grad: Any = parameter.grad
     if parameter.is_complex():
         raise ValueError(f"the curvature needs real parameters, got dtype {parameter.dtype}")
     model, point = slot.model, slot.point
     if model is None or point is None or point.curvature is None:
-        return _estimated(parameter, grad.to_dense, state, scale, mean).reshape(slot.y.shape)
+        return _estimated(parameter, grad.to_dense, state, scale).reshape(slot.y.shape)
 
     def force() -> Tensor:
         if model.change is None:
@@ -36,7 +36,7 @@ def of_the_loss(slot: Slot, state: dict[str, Any], mean: Callable[[Tensor], Tens
     for passage in passages:
         passage.closed = True
     try:
-        rest = _estimated(parameter, force, state, scale, mean)
+        rest = _estimated(parameter, force, state, scale)
     finally:
         for passage in passages:
             passage.closed = False
@@ -46,21 +46,15 @@ def of_the_loss(slot: Slot, state: dict[str, Any], mean: Callable[[Tensor], Tens
     if point.problem.masses is not None:
         rest = rest / point.problem.masses.unsqueeze(2)
     factor = rest.new_zeros((), dtype=torch.float64) + sum(passage.factor for passage in passages) / scale
-    return mean(factor).to(rest) * point.curvature + rest
+    return factor.to(rest) * point.curvature + rest
 
 
-def _estimated(
-    parameter: Tensor,
-    force: Callable[[], Tensor],
-    state: dict[str, Any],
-    scale: float,
-    mean: Callable[[Tensor], Tensor],
-) -> Tensor:
+def _estimated(parameter: Tensor, force: Callable[[], Tensor], state: dict[str, Any], scale: float) -> Tensor:
     """Exact for a few numbers, and otherwise a running mean that is kept in ``state``."""
     step = state["step"] = state.get("step", 0) + 1
     with torch.enable_grad():
         slope = force()
-    estimate = mean(_probe_diagonal(parameter, slope, step, scale))
+    estimate = _probe_diagonal(parameter, slope, step, scale)
     if parameter.numel() <= _PROBES:
         return estimate
     running = state["curvature"] = _MEMORY * state.get("curvature", 0) + (1 - _MEMORY) * estimate

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, plainly
-from torchsdn.lagrangian import Lagrangian, owners, unwrapped, visits
+from torchsdn.lagrangian import Lagrangian, owners, visits
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 from torchsdn.optim import clients, in_place
 from torchsdn.optim.symmetry import asymmetries
 from torchsdn.optim.theorem import Setting, Theorem, no_theorem
-from torchsdn.optim.torch_view import Call, TorchView, as_value, is_ordinary
+from torchsdn.optim.torch_view import Call, TorchView, is_ordinary
 from torchsdn.optim.view import Group, Member, Move, View
 
 # Options of torch's own optimizers, which a group would accept without any effect, and what to do in their place.
@@ -173,10 +173,10 @@ class Method(torch.optim.Optimizer):
                 loss = closure() if user is None else clients.call_on_clear_gradients(closure, parameters, user)
         if self._replicas is None:
             self._replicas = clients.Replicas()
-        mean = partial(self._replicas.mean, parameters=parameters)
+        replicas = partial(self._replicas.group, parameters)
         with torch.no_grad():
             members = [member for member in members if self._takes_part(member[0])]
-            self._move(Call(members, closure, self.uses_curvature, mean), loss)
+            self._move(Call(members, closure, self.uses_curvature, replicas), loss)
         return loss
 
     def _takes_part(self, parameter: Tensor) -> bool:
@@ -206,7 +206,7 @@ class Method(torch.optim.Optimizer):
             self.check_view(view)
             move = self.advance(view)
         if ordinary:
-            self._step_in_place(in_place.bundles(ordinary), lambda: call.mean(as_value(loss, ordinary[0][0])))
+            self._step_in_place(in_place.bundles(ordinary), lambda: call.value(loss, ordinary[0][0]))
         if view is not None and move is not None:
             view.write(move.states, move.duals)
             if self._reports is not None:
@@ -226,4 +226,4 @@ class Method(torch.optim.Optimizer):
 
 
 def _parameters(params: Any) -> Any:
-    return [model.evaluator().state] if isinstance(model := unwrapped(params), Lagrangian) else params
+    return [model.evaluator().state] if isinstance(model := clients.unwrapped(params), Lagrangian) else params

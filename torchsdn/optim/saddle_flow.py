@@ -75,7 +75,7 @@ def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | Non
         if slot.point is not None and there.point is not None and slot.point.mu is not None:
             dual = slot.point.problem.dual
             assert isinstance(dual, Stored) and there.point.mu is not None
-            drift = dual.drift(pair_values(there.point.problem, there.y), there.point.mu)
+            drift = dual.drift(velocity.pair_values(there), there.point.mu)
             mu = _added(slot.point.mu, drift, lr * slot.group["rate"]).clamp(0, dual.bound)
         duals.append(mu)
     return states, duals

@@ -10,7 +10,7 @@ from torchsdn.engines.problem import as_runs, pick
 from torchsdn.lagrangian import owners, visits
 from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
-from torchsdn.optim import curvature
+from torchsdn.optim import clients, curvature
 from torchsdn.optim.view import Member, Slot, View
 
 
@@ -20,8 +20,15 @@ class Call(NamedTuple):
     members: list[Member]
     closure: Callable[[], Any] | None
     curvature: bool
-    #: Averages over the replicas, if there are any.
-    mean: Callable[[Tensor], Tensor]
+    #: The process group of the parameters' replicas, or None.
+    replicas: Callable[[], Any]
+
+    def value(self, loss: Any, like: Tensor) -> Tensor:
+        """The same on every replica."""
+        if loss is None:
+            raise ValueError("the closure must return the loss, but it returned None")
+        value = torch.as_tensor(loss, dtype=torch.float64, device=like.device).detach().reshape(1)
+        return clients.mean_over(self.replicas(), value)
 
 
 class TorchView(View):
@@ -61,11 +68,16 @@ class TorchView(View):
         grad = slot.parameter.grad
         if slot.point is not None and (grad is None or not grad.requires_grad):
             return super().curvature(slot, state)
-        return curvature.of_the_loss(slot, state[slot.parameter], self._call.mean)
+        if self._call.replicas() is not None:
+            raise ValueError(
+                "DistributedDataParallel does not average second derivatives, so with create_graph=True the replicas "
+                "would drift apart; use a method that needs no curvature, such as MirrorDescent with line search"
+            )
+        return curvature.of_the_loss(slot, state[slot.parameter])
 
     def value(self) -> tuple[Tensor, Tensor]:
         like = self.slots[0].x
-        loss = self._call.mean(as_value(self._loss, like))
+        loss = self._call.value(self._loss, like)
         last_place = ROUNDING_ULPS * torch.finfo(like.dtype).eps
         points = [slot.model.whole(self._pairs[id(slot.parameter)]) for slot in self.slots if slot.model is not None]
         rounding = last_place * loss.abs() + sum(point.rounding().sum().to(loss) for point in points)
@@ -101,12 +113,6 @@ class TorchView(View):
             else:
                 target = torch.view_as_real(slot.parameter) if slot.parameter.is_complex() else slot.parameter
                 target.copy_(x.view(target.shape))
-
-
-def as_value(loss: Any, like: Tensor) -> Tensor:
-    if loss is None:
-        raise ValueError("the closure must return the loss, but it returned None")
-    return torch.as_tensor(loss, dtype=torch.float64, device=like.device).detach().reshape(1)
 
 
 def is_ordinary(parameter: Tensor, noted: list[visits.Visit]) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchsdn.engines.blocks import pair_values
 from torchsdn.engines.problem import total
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
@@ -55,6 +56,11 @@ class View:
         """The diagonal of the objective's Hessian, shaped like ``slot.y``. ``state`` is the optimizer's."""
         assert slot.point is not None and slot.point.curvature is not None
         return slot.point.curvature.expand_as(slot.y)
+
+    def pair_values(self, slot: Slot) -> Tensor:
+        """g at the slot, in the shape of a stored dual."""
+        assert slot.point is not None
+        return pair_values(slot.point.problem, slot.y)
 
     def total(self, terms: Sequence[Tensor]) -> Tensor:
         """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything.

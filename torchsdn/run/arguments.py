@@ -5,8 +5,8 @@ from typing import Any
 import torch
 
 from torchsdn import _checks
-from torchsdn.lagrangian import Lagrangian, unwrapped
-from torchsdn.optim import clients
+from torchsdn.lagrangian import Lagrangian
+from torchsdn.optim.clients import unwrapped
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group
 from torchsdn.parts.stored import Stored
@@ -14,7 +14,7 @@ from torchsdn.parts.stored import Stored
 
 def unwrap(model: Any, optimizer: Any, scheduler: Any = None) -> tuple[Any, Any, Any]:
     """Without what ``torch.compile``, ``DistributedDataParallel``, accelerate and Lightning put round them."""
-    return unwrapped(model), clients.unwrapped(optimizer, "optimizer"), clients.unwrapped(scheduler, "scheduler")
+    return unwrapped(model), unwrapped(optimizer), unwrapped(scheduler)
 
 
 def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any = None, callback: Any = None) -> Group:
@@ -31,7 +31,7 @@ def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any 
     for argument, function in (("closure", closure), ("callback", callback)):
         if function is not None and not callable(function):
             raise ValueError(f"{argument} must be a function or None, got {_checks.brief(function)}")
-    if scheduler is not None and clients.unwrapped(getattr(scheduler, "optimizer", None), "optimizer") is not optimizer:
+    if scheduler is not None and unwrapped(getattr(scheduler, "optimizer", None)) is not optimizer:
         raise ValueError(f"scheduler must be a torch scheduler of this optimizer, got {_checks.brief(scheduler)}")
     if isinstance(optimizer, Method):
         optimizer.check_groups()

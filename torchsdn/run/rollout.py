@@ -1,7 +1,6 @@
 """Steps as a differentiable function of the start, the parts' parameters and the rate."""
 
 import copy
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -11,10 +10,17 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._modes import differentiating, outside_compiler, outside_inference_mode, plainly, without_autocast
+from torchsdn._modes import (
+    differentiating,
+    outside_compiler,
+    outside_inference_mode,
+    plainly,
+    warn_caller,
+    without_autocast,
+)
 from torchsdn._torch_private import outside_transforms, plain
 from torchsdn.engines.problem import Problem, as_runs
-from torchsdn.lagrangian import Lagrangian, unwrapped, validation
+from torchsdn.lagrangian import Lagrangian, validation
 from torchsdn.lagrangian.autograd import PairSums, PotentialSums, warmed
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
@@ -40,7 +46,7 @@ def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0:
         steps: How many steps to take. All are taken, whether or not the state has settled.
         x0: The start. ``None`` is ``model.x``, which then gets the gradient.
     """
-    model, optimizer = unwrapped(model), clients.unwrapped(optimizer, "optimizer")
+    model, optimizer = clients.unwrapped(model), clients.unwrapped(optimizer)
     steps = _checks.integer("steps", steps)
     if not isinstance(model, Lagrangian):
         raise ValueError(f"model must be a Lagrangian, got {_checks.brief(model)}")
@@ -66,7 +72,7 @@ class Dynamics:
         self._model, self._problem, self._parameter, self._optimizer = model, problem, parameter, _twin(optimizer)
         lr = group["lr"].to(torch.float64).reshape(()) if isinstance(group["lr"], Tensor) else group["lr"]
         self._group = {**group, "lr": lr, "differentiable": True}
-        self._pairs = PairSums(model, problem)
+        self.pairs = PairSums(model, problem)
         self._potential = None if model.potential is None else PotentialSums(model, problem)
 
     def states(self, x: Tensor, mu: Tensor | None, steps: int) -> Iterator[Tensor]:
@@ -77,12 +83,12 @@ class Dynamics:
 
     def slot(self, x: Tensor, mu: Tensor | None) -> Slot:
         y, curved = self._model.transformed(x), self._optimizer.uses_curvature
-        degree, *slopes = self._pairs(y, mu, curved)
+        degree, *slopes = self.pairs(y, mu, curved)
         if self._potential is not None:
             slopes = [of_pairs + own for of_pairs, own in zip(slopes, self._potential(y, curved), strict=True)]
         # A fixed step never reads the energy.
         totals = torch.full((len(y), 4), torch.nan, dtype=torch.float64, device=y.device)
-        point = Point(replace(self._problem), x, y, y, mu, degree, slopes[0], slopes[1] if curved else None, totals)
+        point = Point(self._problem, x, y, y, mu, degree, slopes[0], slopes[1] if curved else None, totals)
         return Slot(self._parameter, self._group, x, y, point.force, self._model, point)
 
     def warn_of_missing_slopes(self, module: nn.Module) -> None:
@@ -90,12 +96,11 @@ class Dynamics:
         if not (differentiating() and (dual.sharp or dual.count is not None)):
             return
         names = {id(tensor): name for name, tensor in (*module.named_parameters(), *module.named_buffers())}
-        if flat := [names.get(id(tensor), "a tensor inside g") for tensor in self._pairs.without_effect()]:
-            warnings.warn(
+        if flat := [names.get(id(tensor), "a tensor inside g") for tensor in self.pairs.without_effect()]:
+            warn_caller(
                 f"the rollout has no gradient in {' or '.join(flat)}: under {type(dual).__name__} a link is either on "
                 "or off, so a small change moves no agent. Use a smooth dual, such as Transfer.logistic(beta), or "
-                "detach it",
-                stacklevel=7,
+                "detach it"
             )
 
 
@@ -105,6 +110,9 @@ class _DifferentiableView(View):
 
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> View:
         return _DifferentiableView(self._dynamics, states[0], self._mu if duals is None else duals[0])
+
+    def pair_values(self, slot: Slot) -> Tensor:
+        return self._dynamics.pairs.values(slot.y)
 
 
 def _start(model: Lagrangian, x0: Any) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks, optim
+from torchsdn._modes import outside_compiler, without_autocast
 from torchsdn.analysis.fit.descent import Descent, Unknown, unknowns
 from torchsdn.analysis.fit.ranges import WIDEST, Ranges
 from torchsdn.analysis.fit.result import Errors, FitResult, Fitted
@@ -17,10 +18,13 @@ from torchsdn.lagrangian import Lagrangian
 from torchsdn.lagrangian.evaluator import as_runs
 from torchsdn.parts.measurements import Distance
 from torchsdn.result import Result
+from torchsdn.run.arguments import unwrap
 
 _DESCENTS = 3
 
 
+@outside_compiler
+@without_autocast
 def fit(
     states: Any,
     model: Lagrangian | None = None,
@@ -49,9 +53,10 @@ def fit(
     states = _checks.floats("states", states).detach()
     if not 2 <= states.ndim <= 4 or len(states) < 2 or not states.numel():
         raise ValueError(f"states has shape {tuple(states.shape)}, but must stack at least two states: (steps + 1, n)")
+    model, optimizer, _ = unwrap(model, optimizer)
     if model is None and optimizer is None:
         model = Lagrangian(states[0], Distance(nn.Parameter(states[0].double().std(correction=0) / 2)))
-    if not isinstance(model, Lagrangian) or model.x.shape != states.shape[1:]:
+    if not isinstance(model, Lagrangian) or model.evaluator().state.shape != states.shape[1:]:
         raise ValueError(
             f"model must be a Lagrangian whose state has the shape of states[0], {tuple(states.shape[1:])}, got "
             + (f"shape {tuple(model.x.shape)}" if isinstance(model, Lagrangian) else _checks.brief(model))
@@ -62,11 +67,14 @@ def fit(
     if evaluator.change is not None:
         evaluator.change.check("states", states)
     observed = states.to(model.x).reshape(len(states), *as_runs(model.x).shape)
+    evaluator.space.check("states", observed.flatten(0, 1))
+    observed = evaluator.space.project(observed)
     gap, *parts = _split(len(states), state_steps, held_out)
     training, testing = (Steps(model, optimizer, observed[p], observed[[k + 1 for k in p]], gap) for p in parts)
 
     low, high = evaluator.transformed(observed.flatten(0, 2)).aminmax(dim=0)
-    found = unknowns(model, _learnable(model, parameters), float((high - low).norm()) or 1.0)
+    spans = (high - low).minimum(low.new_tensor(evaluator.space.periods(len(low))) / 2)
+    found = unknowns(model, _learnable(model, parameters), float(spans.norm()) or 1.0)
     descent, ranges, status = Descent(training, found, rounding), Ranges(training, found, rounding), "finished"
     try:
         descent.run()
@@ -127,7 +135,7 @@ def _split(count: int, state_steps: Any, held_out: Any) -> tuple[int, list[int],
 
 
 def _errors(steps: Steps, numbers: list[int]) -> Errors:
-    misses = steps.errors(None), steps.after - steps.before
+    misses = steps.errors(None), steps.model.space.difference(steps.after, steps.before)
     return Errors(numbers, *(float(miss.double().square().mean().sqrt()) for miss in misses))
 
 

@@ -10,7 +10,7 @@ from torchsdn.analysis.limit.result import Limit
 from torchsdn.analysis.limit.rules import Rules, model_obstacle, step_obstacle
 from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.run.arguments import state_group
+from torchsdn.run.arguments import state_group, unwrap
 from torchsdn.run.drive import proceed
 from torchsdn.run.loop import Run
 from torchsdn.run.variants import Variant, Variants
@@ -46,6 +46,7 @@ def find_limit(
 
     steps = _checks.integer("steps", steps)
     progress = None if progress is None else _checks.flag("progress", progress)
+    model, optimizer, _ = unwrap(model, optimizer)
     _refuse(model_obstacle(model))
     optimizer = optim.BCD(model) if optimizer is None else optimizer
     group = state_group(model, optimizer)
