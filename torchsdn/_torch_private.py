@@ -83,3 +83,32 @@ def has_hooks(model: torch.nn.Module, state: Tensor, optimizer: torch.optim.Opti
 def add_summary(writer: Any, summary: Any, step: int | None = None) -> None:
     """``SummaryWriter`` has no public way to write several values as one event."""
     writer._get_file_writer().add_summary(summary, step)
+
+
+class Hollow(torch.Tensor):
+    """A tensor without memory, whose operations a subclass's ``__torch_dispatch__`` carries out."""
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+
+
+def hollow(kind: Any, shape: tuple[int, ...], dtype: torch.dtype) -> Any:
+    return torch.Tensor._make_wrapper_subclass(kind, shape, dtype=dtype, device=_CPU)
+
+
+def is_plain(tensor: torch.Tensor) -> bool:
+    """Whether its memory holds its values."""
+    return type(tensor) in (torch.Tensor, torch.nn.Parameter) and torch._C._has_storage(tensor) and not tensor.is_neg()
+
+
+def arguments_of(operator: Any) -> list[tuple[str, str]]:
+    return [(argument.name, str(argument.type)) for argument in operator._schema.arguments]
+
+
+def decomposition_of(operator: Any) -> Any:
+    """The operator written in simpler ones, if torch has that."""
+    from torch._decomp import decomposition_table
+
+    return decomposition_table.get(operator)
+
+
+_CPU = torch.device("cpu")

@@ -1,0 +1,150 @@
+"""An expression's derivatives, and how far rounding reaches inside it. Both rest on one table of partials."""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
+
+from torchsdn.formulas.expression import DOUBLE, SINGLE, Expr, Operand, added, apply, constant, fold, nonnegative, where
+
+# From the result and the arguments to the factors of the partial derivative in each argument.
+_PARTIALS: dict[str, Callable[..., list[list[Operand]]]] = {
+    "add": lambda r, a, b: [[], []],
+    "sub": lambda r, a, b: [[], [-1]],
+    "mul": lambda r, a, b: [[b], [a]],
+    "div": lambda r, a, b: [[1 / b], [-1, r, 1 / b]],
+    "neg": lambda r, a: [[-1]],
+    "square": lambda r, a: [[2, a]],
+    "abs": lambda r, a: [[sign(a)]],
+    "sqrt": lambda r, a: [[0.5, 1 / r]],
+    # The square root in a norm, whose slope at zero torch takes as zero.
+    "root": lambda r, a: [[0.5, where(r.equals(0), 0, 1 / r)]],
+    "exp": lambda r, a: [[r]],
+    "expm1": lambda r, a: [[r + 1]],
+    "log": lambda r, a: [[1 / a]],
+    "log1p": lambda r, a: [[1 / (1 + a)]],
+    "sin": lambda r, a: [[apply("cos", a)]],
+    "cos": lambda r, a: [[-1, apply("sin", a)]],
+    "tanh": lambda r, a: [[1 - r * r]],
+    "sigmoid": lambda r, a: [[r * (1 - r)]],
+    "erf": lambda r, a: [[2 / math.sqrt(math.pi), apply("exp", -(a * a))]],
+    "atan2": lambda r, a, b: [[b / (a * a + b * b)], [-1, a / (a * a + b * b)]],
+    "asin": lambda r, a: [[1 / apply("sqrt", 1 - a * a)]],
+    "acos": lambda r, a: [[-1, 1 / apply("sqrt", 1 - a * a)]],
+    "pow": lambda r, a, b: [
+        [b, where(b.equals(0), 0, apply("pow", a, b - 1))],
+        [where(a.equals(0) & (b >= 0), 0, r * apply("log", a))],
+    ],
+    "fmod": lambda r, a, b: [[], [-1, apply("trunc", a / b)]],
+    "remainder": lambda r, a, b: [[], [-1, apply("floor", a / b)]],
+}
+
+
+def sign(a: Expr) -> Expr:
+    return (a > 0).to(a.kind) - (a < 0).to(a.kind)
+
+
+def _product(factors: list[Operand], kind: str) -> Expr:
+    return reduce(lambda product, factor: product * factor, factors, constant(1, kind))
+
+
+class _Tangent(NamedTuple):
+    """A product. The factor that is the same for every pair is kept apart, so that it is computed once."""
+
+    fixed: Expr
+    varying: Expr
+
+    def whole(self) -> Expr:
+        return self.fixed * self.varying
+
+    def times(self, factors: list[Operand]) -> "_Tangent":
+        fixed, varying = self
+        for factor in factors:
+            if isinstance(factor, Expr) and factor.uses:
+                varying = varying * factor
+            else:
+                fixed = fixed * factor
+        return _Tangent(fixed, varying)
+
+
+def derivative(of: Expr, variable: Expr) -> Expr:
+    """By forward mode, so a branch that ``where`` does not choose cannot pass on a NaN."""
+
+    def rule(node: Expr, *tangents: _Tangent | None) -> _Tangent | None:
+        one = constant(1, node.kind)
+        if node is variable:
+            return _Tangent(one, one)
+        if node.kind not in (DOUBLE, SINGLE) or all(tangent is None for tangent in tangents):
+            return None
+        if node.op == "with_slope":
+            return tangents[1]
+        if node.op == "cast" and tangents[0]:
+            return _Tangent(*(factor.to(node.kind) for factor in tangents[0]))
+        if node.op == "where":
+            yes, no = (constant(0, node.kind) if tangent is None else tangent.whole() for tangent in tangents[1:])
+            return _Tangent(one, where(node.args[0], yes, no))
+        terms = [tangent.times(factors) for tangent, factors in zip(tangents, _partials(node), strict=False) if tangent]
+        if len(terms) == 2 and terms[0].fixed is not terms[1].fixed:
+            return _Tangent(one, terms[0].whole() + terms[1].whole())
+        return _Tangent(terms[0].fixed, added(term.varying for term in terms)) if terms else None
+
+    (tangent,) = fold([of], rule)
+    return constant(0, variable.kind) if tangent is None else tangent.whole().to(variable.kind)
+
+
+def _partials(node: Expr) -> list[list[Operand]]:
+    """Empty for what is flat between its jumps."""
+    return _PARTIALS[node.op](node, *node.args) if node.op in _PARTIALS else []
+
+
+class _Error(NamedTuple):
+    """``relative`` times the value's size, plus ``absolute``. Most operations need only the first, which is free."""
+
+    relative: float = 0
+    absolute: Expr | None = None
+
+    def of(self, node: Expr) -> Expr:
+        terms = [self.relative * abs(node)] if self.relative else []
+        return added([*terms, *([] if self.absolute is None else [self.absolute])] or [constant(0, node.kind)])
+
+    def exact(self) -> bool:
+        return not self.relative and self.absolute is None
+
+
+# What an operation makes of its arguments' relative errors.
+_RELATIVE = {"mul": 1, "div": 1, "neg": 1, "abs": 1, "square": 2, "sqrt": 0.5, "root": 0.5}
+
+
+def rounding_reach(of: Expr) -> Expr:
+    """Σ |t·∂f/∂t| over every intermediate t of f: its error in units of the last place. Zero if that is not finite."""
+
+    def rule(node: Expr, *errors: _Error) -> _Error:
+        op, args = node.op, node.args
+        if not node.uses or node.kind not in (DOUBLE, SINGLE):
+            return _Error()
+        if op == "with_slope":
+            return errors[0]
+        if op == "cast":
+            coarser = 2.0**29 if (args[0].kind, node.kind) == (SINGLE, DOUBLE) else 1
+            return errors[0] if errors[0].exact() else _Error(0, coarser * errors[0].of(args[0]).to(node.kind))
+        if op in ("where", "max", "min"):
+            chosen = args[0] if op == "where" else node.equals(args[0])
+            yes, no = (error.of(arg) for error, arg in zip(errors[-2:], args[-2:], strict=True))
+            return _Error() if all(error.exact() for error in errors) else _Error(0, where(chosen, yes, no))
+        if op not in _PARTIALS:
+            return _Error()
+        relative = 0.0 if op in ("neg", "abs") else 1.0
+        if op in _RELATIVE or (op == "add" and nonnegative(node)):
+            shares = [error.relative for error in errors]
+            relative += _RELATIVE[op] * sum(shares) if op in _RELATIVE else max(shares)
+            errors = tuple(_Error(0, error.absolute) for error in errors)
+        terms = [
+            _product([*(abs(factor) for factor in factors if op != "abs"), error.of(arg)], node.kind)
+            for error, arg, factors in zip(errors, args, _partials(node), strict=True)
+            if not error.exact()
+        ]
+        return _Error(relative, added(terms) if terms else None)
+
+    (error,) = fold([of], rule)
+    reach = _Error(max(error.relative, 1), error.absolute).of(of)
+    return where(reach < math.inf, reach, 0)

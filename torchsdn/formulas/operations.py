@@ -1,0 +1,246 @@
+"""torch's arithmetic on tensors of expressions, in torch's own order and with its choices at kinks."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchsdn.formulas.calculus import sign
+from torchsdn.formulas.expression import TRUTH, WHOLE, Expr, added, apply, constant, where, with_slope
+from torchsdn.formulas.layout import LAYOUT, as_value, unsqueeze
+from torchsdn.formulas.values import Given, UntraceableError, Value, broadcast, filled, held, kind_of, mapped
+
+Tensorlike = Value | Given
+# The exponents that torch itself multiplies out, and 4. Any other is an argument of the kernel.
+POWERS: dict[float, Callable[[Expr], Expr]] = {
+    0: lambda a: constant(1, a.kind),
+    1: lambda a: a,
+    2: lambda a: _times(a, a),
+    3: lambda a: _times(a, a) * a,
+    4: lambda a: _times(a, a) * _times(a, a),
+    0.5: lambda a: apply("sqrt", a),
+    -0.5: lambda a: 1 / apply("sqrt", a),
+    -1: lambda a: 1 / a,
+    -2: lambda a: 1 / _times(a, a),
+}
+
+
+def _common_dtype(operands: Sequence[Tensorlike], real: bool) -> torch.dtype:
+    def stand_in(operand: Tensorlike) -> Any:
+        one = torch.ones((1,) * bool(operand.shape), dtype=operand.dtype, device="cpu")
+        return one.item() if operand.shape is None else one
+
+    dtype = reduce(torch.mul, map(stand_in, sorted(operands, key=lambda operand: operand.shape is None))).dtype
+    return torch.get_default_dtype() if real and not dtype.is_floating_point else dtype
+
+
+def _elementwise(function: Callable[..., Expr], *operands: Tensorlike, real: bool = False) -> Value:
+    dtype, values = _common_dtype(operands, real), broadcast(*operands)
+    entries = mapped(function, *(value.to(dtype).entries for value in values))
+    if dtype in (torch.int8, torch.uint8, torch.int16) and entries.flat[0].kind != TRUTH:
+        raise UntraceableError(f"in {dtype}, which overflows")
+    return Value(entries, values[0].axes, torch.bool if entries.flat[0].kind == TRUTH else dtype)
+
+
+def _times(a: Expr, b: Expr) -> Expr:
+    if a.kind == TRUTH:
+        return a & b
+    # A squared norm is smooth where the norm is not.
+    return with_slope(a * b, a.args[0]) if a is b and a.op == "root" else a * b
+
+
+def _plus(a: Expr, b: Expr) -> Expr:
+    return a | b if a.kind == TRUTH else a + b
+
+
+def _extreme(op: str, a: Expr, b: Expr, share: float = 1) -> Expr:
+    """At a tie ``share`` of the slope is a's."""
+    if a.kind == TRUTH:
+        return a | b if op == "max" else a & b
+    tie = a if share == 1 else b if share == 0 else (a + b) * 0.5
+    return with_slope(apply(op, a, b), where(a.equals(b), tie, where(a > b if op == "max" else a < b, a, b)))
+
+
+def _extreme_of(op: str, entries: list[Expr]) -> Expr:
+    """All that tie share the slope."""
+    value = reduce(partial(_extreme, op), entries)
+    if value.kind in (WHOLE, TRUTH) or len(entries) == 1:
+        return value
+    ties = added(entry.equals(value).to(value.kind) for entry in entries)
+    return with_slope(value, added(where(entry.equals(value), entry, 0) for entry in entries) / ties)
+
+
+def _first_extreme(op: str, value: Value, dim: int, keepdim: bool = False) -> list[Value]:
+    def place(entries: list[Expr]) -> Expr:
+        best, found = _extreme_of(op, entries), constant(0, WHOLE)
+        for at in reversed(range(len(entries))):
+            found = where(entries[at].equals(best), at, found)
+        return found
+
+    best = _reduced(partial(reduce, partial(_extreme, op)), value, dim, keepdim)
+    return [best, Value(_reduced(place, value, dim, keepdim).entries, best.axes, torch.int64)]
+
+
+def _clamp(value: Tensorlike, min: Tensorlike | None = None, max: Tensorlike | None = None) -> Tensorlike:
+    for op, limit in (("max", min), ("min", max)):
+        value = value if limit is None else _elementwise(partial(_extreme, op), value, limit)
+    return value
+
+
+def _where(condition: Tensorlike, yes: Tensorlike, no: Tensorlike, dtype: torch.dtype | None = None) -> Value:
+    dtype, (mask, *values) = dtype or _common_dtype([yes, no], False), broadcast(condition, yes, no)
+    return Value(mapped(where, mask.entries, *(value.to(dtype).entries for value in values)), mask.axes, dtype)
+
+
+def _added(function: Callable[[Expr, Expr], Expr], a: Tensorlike, b: Tensorlike, alpha: Given | None = None) -> Value:
+    if alpha is None:
+        return _elementwise(function, a, b)
+    return _elementwise(lambda a, b, alpha: function(a, b * alpha), a, b, alpha)
+
+
+def _rest(op: str, a: Expr, b: Expr) -> Expr:
+    # Dividing a whole number by zero would end the process.
+    return apply(op, a, where(b.equals(0) | b.equals(-1), 1, b) if b.kind == WHOLE else b)
+
+
+def _divide(a: Tensorlike, b: Tensorlike, rounding_mode: str | None = None) -> Value:
+    def rounded(a: Expr, b: Expr) -> Expr:
+        whole = a - _rest("remainder" if rounding_mode == "floor" else "fmod", a, b)
+        return apply("round", whole / b) if a.kind != WHOLE else sign(b) * (whole / where(b.equals(0), 1, abs(b)))
+
+    return _elementwise(rounded, a, b) if rounding_mode else _elementwise(Expr.__truediv__, a, b, real=True)
+
+
+def _pow(a: Tensorlike, b: Tensorlike | float) -> Value:
+    if isinstance(b, int | float):
+        return _elementwise(POWERS[b], as_value(a), real=isinstance(b, float) or b < 0)
+    if not _common_dtype([a, b], False).is_floating_point:
+        raise UntraceableError("of whole numbers")
+    return _elementwise(partial(apply, "pow"), a, b)
+
+
+def _reduced(function: Callable[[list[Expr]], Expr], value: Value, dim: Any = None, keepdim: bool = False) -> Value:
+    listed = [dim] if isinstance(dim, int) else dim or range(len(value.axes))
+    dims = sorted(value.ordinary(each) for each in listed)
+    last = np.moveaxis(value.entries, dims, range(-len(dims), 0))
+    axes = tuple(1 if at in dims else axis for at, axis in enumerate(value.axes) if keepdim or at not in dims)
+    entries = filled(last.shape[: -len(dims)], lambda *place: function(list(last[place].flat)))
+    return Value(entries.reshape(held(axes)), axes, value.dtype)
+
+
+def _sum(value: Value, dim: Any = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Value:
+    dtype = dtype or (value.dtype if value.dtype.is_floating_point else torch.int64)
+    return _reduced(added, value.to(dtype), dim, keepdim)
+
+
+def _norm(value: Value, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Value:
+    def norm(entries: list[Expr]) -> Expr:
+        if ord == 2:
+            return apply("root", added(entry * entry for entry in entries))
+        sizes = [abs(entry) for entry in entries]
+        if math.isinf(ord):
+            return _extreme_of("max" if ord > 0 else "min", sizes)
+        if ord in (0, 1):
+            return added(size if ord else size.to(TRUTH).to(size.kind) for size in sizes)
+        found = apply("pow", added(apply("pow", size, ord) for size in sizes), 1 / ord)
+        return with_slope(found, where(found.equals(0), 0, found))
+
+    return _reduced(norm, value.to(dtype or value.dtype), dim, keepdim)
+
+
+def _product(a: Tensorlike, b: Tensorlike) -> Value:
+    """Of matrices, or of stacks of them."""
+    return _sum(_elementwise(_times, unsqueeze(as_value(a), -1), unsqueeze(as_value(b), -3)), -2)
+
+
+def _full(like: Value, fill: float | Given, dtype: torch.dtype | None = None, **_: Any) -> Value:
+    kind = kind_of(dtype or like.dtype)
+    entry = fill.at([]).to(kind) if isinstance(fill, Given) else constant(fill, kind)
+    return Value(filled(held(like.axes), lambda *_: entry), like.axes, dtype or like.dtype)
+
+
+def _logical(function: Callable[..., Expr]) -> Callable[..., Value]:
+    return partial(_elementwise, lambda *entries: function(*(entry.to(TRUTH) for entry in entries)))
+
+
+def _rounded(op: str, a: Expr) -> Expr:
+    return a if a.kind == WHOLE else apply(op, a)
+
+
+def _asinh(a: Expr) -> Expr:
+    root = apply("sqrt", 1 + a * a)
+    return with_slope(sign(a) * apply("log1p", abs(a) + a * a / (1 + root)), apply("log", a + root))
+
+
+_PLAIN: dict[str, Callable[..., Expr]] = {
+    "mul": _times,
+    "neg": Expr.__neg__,
+    "abs": abs,
+    **dict.fromkeys(["sign", "sgn"], sign),
+    **{name: partial(_rounded, name) for name in ("floor", "ceil", "trunc", "round")},
+    **{name: partial(_rest, name) for name in ("remainder", "fmod")},
+    **{name: getattr(Expr, f"__{name}__") for name in ("lt", "le", "gt", "ge")},
+    **{f"bitwise_{name}": getattr(Expr, f"__{name}__") for name in ("and", "or", "xor")},
+    "bitwise_not": Expr.__invert__,
+    "eq": Expr.equals,
+    "ne": lambda a, b: ~a.equals(b),
+    "isnan": Expr.is_nan,
+    "isinf": lambda a: abs(a).equals(math.inf),
+    "maximum": partial(_extreme, "max", share=0.5),
+    "minimum": partial(_extreme, "min", share=0.5),
+    "relu": lambda a: _extreme("max", a, constant(0, a.kind), 0),
+    "detach": lambda a: with_slope(a, constant(0, a.kind)),
+}
+_REAL: dict[str, Callable[..., Expr]] = {
+    **{name: partial(apply, name) for name in ("sqrt", "exp", "expm1", "log", "log1p", "tanh", "sigmoid", "erf")},
+    **{name: partial(apply, name) for name in ("sin", "cos", "asin", "acos", "atan2")},
+    "reciprocal": POWERS[-1],
+    "rsqrt": POWERS[-0.5],
+    "exp2": lambda a: apply("pow", 2, a),
+    "log2": lambda a: apply("log", a) / math.log(2),
+    "log10": lambda a: apply("log", a) / math.log(10),
+    "tan": lambda a: apply("sin", a) / apply("cos", a),
+    "atan": lambda a: apply("atan2", a, 1),
+    "sinh": lambda a: (apply("expm1", a) - apply("expm1", -a)) * 0.5,
+    "cosh": lambda a: (apply("exp", a) + apply("exp", -a)) * 0.5,
+    "asinh": _asinh,
+    "acosh": lambda a: apply("log1p", (a - 1) + apply("sqrt", (a - 1) * (a + 1))),
+    "atanh": lambda a: (apply("log1p", a) - apply("log1p", -a)) * 0.5,
+    "hypot": lambda a, b: apply("sqrt", a * a + b * b),
+}
+
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **LAYOUT,
+    **{name: partial(_elementwise, function) for name, function in _PLAIN.items()},
+    **{name: partial(_elementwise, function, real=True) for name, function in _REAL.items()},
+    **{f"logical_{name}": _logical(_PLAIN[f"bitwise_{name}"]) for name in ("and", "or", "xor", "not")},
+    "add": partial(_added, _plus),
+    "sub": partial(_added, Expr.__sub__),
+    "rsub": lambda a, b, alpha=None: _added(Expr.__sub__, b, a, alpha),
+    "div": _divide,
+    "floor_divide": partial(_divide, rounding_mode="floor"),
+    "pow": _pow,
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda value, limit: _clamp(value, None, limit),
+    "where": _where,
+    "masked_fill": lambda value, mask, fill: _where(mask, fill, value, value.dtype),
+    "_to_copy": lambda value, dtype=None, **_: value.to(dtype or value.dtype),
+    "zeros_like": partial(_full, fill=0),
+    "ones_like": partial(_full, fill=1),
+    "full_like": _full,
+    "sum": _sum,
+    "mean": partial(_reduced, lambda entries: added(entries) / len(entries)),
+    "prod": partial(_reduced, partial(reduce, _times)),
+    "all": lambda value, *rest: _reduced(partial(reduce, _times), value.to(torch.bool), *rest),
+    "any": lambda value, *rest: _reduced(partial(reduce, _plus), value.to(torch.bool), *rest),
+    **{f"a{op}": partial(_reduced, partial(_extreme_of, op)) for op in ("max", "min")},
+    **{op: partial(_first_extreme, op) for op in ("max", "min")},
+    "linalg_vector_norm": _norm,
+    **dict.fromkeys(["mm", "bmm"], _product),
+    "mv": lambda a, b: _sum(_elementwise(_times, a, b), -1),
+    "addmm": lambda bias, a, b: _elementwise(_plus, bias, _product(a, b)),
+}

@@ -1,0 +1,213 @@
+"""Running a function of torch's on tensors that hold expressions, through torch's dispatcher.
+
+A function is traced again for each evaluation, which is what keeps a kernel from going stale. That is cheap, since each
+operation's expressions are remembered, and the numbers and tensors that it met go on a tape and not into them.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from functools import cache, lru_cache
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchsdn._torch_private import Hollow, arguments_of, decomposition_of, hollow, is_plain
+from torchsdn.formulas.expression import FALSE, Expr, nodes, symbol
+from torchsdn.formulas.operations import OPERATIONS, POWERS
+from torchsdn.formulas.values import Axis, Given, UntraceableError, Value, Wide, broadcast, filled, held, kind_of
+
+Found = TypeVar("Found")
+
+# An unlikely length, so that a tensor which the function makes in the shape of its arguments is recognised.
+PAIRS = Wide("pairs", 1021)
+_MOST_REMEMBERED = 50_000
+_NUMBERS = {bool: torch.bool, int: torch.int64, float: torch.float64}
+_MAKERS = {"new_zeros", "new_ones", "new_full", "new_empty"}
+_PLAINLY = {"_local_scalar_dense": "item() or a Python branch on a state"}
+_remembered: dict[Hashable, Any] = {}
+
+
+class Tape:
+    """The numbers and tensors that one trace met."""
+
+    def __init__(self, wide: Sequence[Wide] = (PAIRS,)) -> None:
+        self.givens: list[Any] = []
+        self.wide = tuple(wide)
+        #: Kept here, in case the function catches the error.
+        self.failure: str | None = None
+        self._tensors: dict[Hashable, Given] = {}
+
+    def input(self, name: str, axes: tuple[Axis, ...], dtype: torch.dtype) -> "Traced":
+        """Its entries are the symbols (name, 0), (name, 1), …"""
+        return _traced(_symbols(name, axes, dtype), self, shared=True)
+
+    def entries(self, result: Tensor, axes: tuple[Axis, ...]) -> tuple[Expr, ...]:
+        if self.failure is not None:
+            raise UntraceableError(self.failure)
+        return _entries(self.note(result), axes)
+
+    def note(self, operand: Any) -> Any:
+        if isinstance(operand, Traced):
+            if operand.tape is not self:
+                raise UntraceableError("on a value that an earlier call has kept")
+            return operand.value
+        if isinstance(operand, Tensor):
+            return self._tensor(operand)
+        if type(operand) in _NUMBERS:
+            self.givens.append(operand)
+            return Given(len(self.givens) - 1, None, _NUMBERS[type(operand)])
+        return tuple(map(self.note, operand)) if isinstance(operand, list | tuple) else operand
+
+    def _tensor(self, tensor: Tensor) -> Given:
+        if not (tensor.is_cpu and tensor.layout == torch.strided and is_plain(tensor)):
+            raise UntraceableError("with a tensor that is not a plain one on the CPU")
+        if PAIRS in self.wide and PAIRS.size in tensor.shape:
+            first = tensor.narrow(tensor.shape.index(PAIRS.size), 0, 1)
+            # A table with as many agents by chance must stay whole, so only its stride changes.
+            tensor = first.expand_as(tensor) if bool((tensor == first).all()) else tensor
+        key = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
+        if key not in self._tensors:
+            self.givens.append(tensor)
+            repeats = tuple(size == PAIRS.size and not stride for size, stride in zip(key[1], key[2], strict=True))
+            self._tensors[key] = Given(len(self.givens) - 1, tuple(tensor.shape), tensor.dtype, repeats)
+        return self._tensors[key]
+
+    def fact(self, place: int, what: str, axis: int) -> float:
+        given = self.givens[place]
+        if what in ("number", "address"):
+            return given if what == "number" else given.data_ptr()
+        return given.stride(axis) if what == "stride" else given.shape[axis]
+
+    def same_as(self, other: "Tape") -> bool:
+        return len(self.givens) == len(other.givens) and all(map(_same, self.givens, other.givens))
+
+
+def _same(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        return a is b or (a.dtype == b.dtype and torch.equal(a, b))
+    return type(a) is type(b) and a == b
+
+
+class Traced(Hollow):
+    value: Value
+    tape: Tape
+    #: Whether another tensor sees its memory, so that a change in place cannot be followed.
+    shared: bool
+
+    @classmethod
+    def __torch_dispatch__(cls, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        tape, kwargs = _tape_of([*args, *(kwargs or {}).values()]), kwargs or {}
+        name, in_place, is_view, data = _about(op)
+        if name in _MAKERS:
+            return op(torch.empty(0, dtype=args[0].dtype, device="cpu"), *args[1:], **kwargs)
+        try:
+            if in_place and (not isinstance(args[0], Traced) or args[0].shared):
+                raise UntraceableError("in place, on a state, a view or a tensor of your own")
+            if name not in OPERATIONS and not in_place and (parts := decomposition_of(op)) is not None:
+                return parts(*args, **kwargs)
+            found = _operate(name, tape, data, args, kwargs)
+        except Exception as error:
+            detail = str(error) if isinstance(error, UntraceableError) and tape.failure is None else ""
+            tape.failure = _PLAINLY.get(name) or f"{name} {detail}".strip()
+            raise UntraceableError(tape.failure) from error
+        if in_place:
+            args[0].value = found.to(args[0].dtype)
+            return args[0]
+        if is_view:
+            args[0].shared = True
+        if isinstance(found, Value):
+            return _traced(found, tape, is_view)
+        return [_traced(each, tape, is_view) for each in found]
+
+    def __repr__(self, **_: Any) -> str:
+        return f"<a traced tensor of shape {tuple(self.shape)}>"
+
+
+def _operate(name: str, tape: Tape, data: dict[int | str, bool], args: Any, kwargs: Any) -> Any:
+    def noted(place: int | str, operand: Any) -> Any:
+        if not data[place] or (name == "pow" and place == 1 and type(operand) in _NUMBERS and operand in POWERS):
+            return tuple(operand) if isinstance(operand, list) else operand
+        if name == "linalg_vector_norm" and place:
+            return operand
+        if name in ("index", "index_select") and place and isinstance(args[0], Traced):
+            return _coordinates(operand)
+        return tape.note(operand)
+
+    operands = tuple([noted(*each) for each in enumerate(args)])
+    options = {key: noted(key, operand) for key, operand in kwargs.items()}
+    if name == "expand":
+        options["wide"] = tape.wide
+    key = name, operands, tuple(options.items()), name == "pow" and type(operands[1]), torch.get_default_dtype()
+    if (found := _remembered.get(key)) is None:
+        if len(_remembered) > _MOST_REMEMBERED:
+            _remembered.clear()
+        found = _remembered[key] = OPERATIONS[name](*operands, **options)
+    return found
+
+
+def _coordinates(index: Any) -> Any:
+    """Which coordinates are picked is part of the expression."""
+    if isinstance(index, list | tuple):
+        return tuple(map(_coordinates, index))
+    if index is None or isinstance(index, Traced) or index.ndim != 1:
+        return None if index is None else "unknown"
+    return tuple((index.nonzero()[:, 0] if index.dtype == torch.bool else index).tolist())
+
+
+@cache
+def _about(op: Any) -> tuple[str, bool, bool, dict[int | str, bool]]:
+    """Its name, whether it works in place or gives a view, and which of its arguments are data and not structure."""
+    name = op.overloadpacket.__name__
+    data: dict[int | str, bool] = {}
+    for place, (argument, kind) in enumerate(arguments_of(op)):
+        data[place] = data[argument] = "Tensor" in kind or "number" in kind
+    in_place = name.endswith("_") and not name.startswith("__")
+    return name.removesuffix("_") if in_place else name, in_place, op.is_view, data
+
+
+def _tape_of(operands: Sequence[Any]) -> Tape:
+    for operand in operands:
+        if isinstance(operand, Traced):
+            return operand.tape
+    return _tape_of([each for operand in operands if isinstance(operand, list | tuple) for each in operand])
+
+
+def _traced(value: Value, tape: Tape, shared: bool) -> Traced:
+    tensor = hollow(Traced, value.shape, value.dtype)
+    tensor.value, tensor.tape, tensor.shared = value, tape, shared
+    return tensor
+
+
+@lru_cache(maxsize=1024)
+def _symbols(name: str, axes: tuple[Axis, ...], dtype: torch.dtype) -> Value:
+    shape, kind = held(axes), kind_of(dtype)
+    return Value(filled((math.prod(shape),), lambda place: symbol(name, kind, place)).reshape(shape), axes, dtype)
+
+
+@lru_cache(maxsize=1024)
+def _entries(result: Value | Given, axes: tuple[Axis, ...]) -> tuple[Expr, ...]:
+    value = broadcast(result, _symbols("", axes, torch.bool))[0]
+    if value.axes != axes:
+        raise UntraceableError(f"a result of shape {value.shape}")
+    return tuple(value.entries.flat)
+
+
+def attempt(trace: Callable[[], Found]) -> Found | str:
+    """What ``trace`` returns, or else the name of what it could not follow. A real mistake shows again in torch."""
+    try:
+        with torch.no_grad():
+            return trace()
+    except UntraceableError as error:
+        return str(error)
+    except Exception as error:
+        text = str(error).strip().partition("\n")[0]
+        return "NumPy" if "numpy" in text.lower() else f"{type(error).__name__}: {text}"
+
+
+def out_of_range(roots: Sequence[Expr]) -> Expr:
+    """Whether some index lies outside its tensor. A kernel then reads the nearest entry, and must not be believed."""
+    found = FALSE
+    for index, size in (node.args for node in nodes(roots) if node.op == "index"):
+        found = found | (index < -size) | (index >= size)
+    return found
