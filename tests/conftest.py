@@ -5,7 +5,6 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torchsdn.cli.compile_lock import compiling_in_turn
 from torchsdn.engines.problem import pure_torch
 
 settings.register_profile(
@@ -16,12 +15,6 @@ settings.load_profile("seeded")
 # The cores go to pytest's workers. Tests of threading ask for more threads themselves.
 os.environ["OMP_NUM_THREADS"] = "1"
 torch.set_num_threads(1)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def one_worker_compiles_at_a_time():
-    with compiling_in_turn():
-        yield
 
 
 @pytest.fixture(params=["cpu", *["cuda"] * torch.cuda.is_available()])

@@ -14,7 +14,7 @@ import pytest
 from command import assert_same_run, command, contents, summary  # noqa: F401
 from omegaconf import OmegaConf
 
-from torchsdn.cli import compile_lock, folders, worker
+from torchsdn.cli import folders, worker
 from torchsdn.cli.job import Job
 
 # Ray asks the cloud providers' metadata services where it is, even with usage statistics off. It does so in its
@@ -122,18 +122,3 @@ def test_jobs_on_one_machine_share_its_cores(monkeypatch):
     local, slurm = (OmegaConf.create({"_target_": name, "cpus_per_task": 3}) for name in ("LocalLauncher", "Slurm"))
     assert [worker.share_of_cores(local, jobs) for jobs in (1, 3, 20)] == [8, 2, 1]
     assert worker.share_of_cores(slurm, 20) == 3
-
-
-def test_jobs_take_turns_at_numbas_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(compile_lock, "_KERNELS", tmp_path)
-
-    def is_free():
-        with folders.locked(tmp_path) as alone:
-            return alone
-
-    with compile_lock.compiling_in_turn(), compile_lock.compiling_in_turn():
-        with numba.core.compiler_lock.global_compiler_lock:
-            with numba.core.compiler_lock.global_compiler_lock:
-                assert not is_free()
-            assert not is_free()
-        assert is_free()

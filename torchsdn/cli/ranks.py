@@ -55,12 +55,9 @@ def joined() -> Iterator[None]:
     if count() == 1:
         yield
         return
-    from torchsdn.cli.compile_lock import compiling_in_turn
-
     dist.init_process_group("gloo", timeout=_timeout())
     try:
-        with compiling_in_turn():
-            yield
+        yield
     finally:
         dist.destroy_process_group()
 

@@ -52,10 +52,6 @@ class Worker:
                 with suppress(OSError):
                     stack.callback(os.chdir, os.getcwd())
                     os.chdir(self.directory)
-                if self.threads is not None:
-                    from torchsdn.cli.compile_lock import compiling_in_turn
-
-                    stack.enter_context(compiling_in_turn())
                 settings = settings_of(config)
                 self._run(settings, origin_of(hydra, self.code_folders), folder)
             with suppress(ValueError):

@@ -1,15 +1,18 @@
 """A problem's pairs, in blocks of bounded size. No block holds a pair with i = j, or one off the graph."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchsdn.engines.pace import Pace
 from torchsdn.engines.problem import Problem, total
 from torchsdn.parts.links import Links
+from torchsdn.parts.measurements import tie_margin
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.spaces import squared_norm
 
@@ -33,6 +36,8 @@ class Block:
     edge: Tensor | None = None
     #: The problem's masses.
     masses: Tensor | None = None
+    #: A Distance's ε, where it is not to be looked up.
+    bound: Tensor | None = None
 
     def pick(self, mu: Tensor | None) -> Tensor | None:
         if mu is None:
@@ -85,7 +90,11 @@ def given(problem: Problem, block: Block, g: Tensor, mu: Tensor | None) -> Tenso
 
 
 def blocks(problem: Problem, x: Tensor) -> Iterator[Block]:
-    return _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, problem.links, x)
+    pace = Pace()
+    for block in _all_pairs(problem, x) if problem.links is None else _linked_pairs(problem, problem.links, x):
+        pace.reach((block.rows.start - problem.rows.start) / len(problem.rows))
+        yield block
+    pace.close()
 
 
 def run_slices(x: Tensor, pairs: int, numbers: int | None = None) -> Iterator[slice]:
@@ -128,6 +137,8 @@ def _linked_pairs(problem: Problem, links: Links, x: Tensor) -> Iterator[Block]:
 def bound(problem: Problem, block: Block) -> Tensor:
     """A Distance's ε for the block's pairs."""
     bounds = problem.bounds
+    if block.bound is not None:
+        return block.bound
     if bounds is None:
         assert problem.radius and problem.radius.of_pairs is not None
         return problem.radius.of_pairs[block.i, block.j].to(block.xi)
@@ -155,24 +166,31 @@ def pair_values(problem: Problem, x: Tensor) -> Tensor:
     return values if links is None or links.directed else values / 2
 
 
-def network(problem: Problem, x: Tensor, mu: Tensor | None) -> Tensor:
-    """a·λ as a sparse tensor of shape (runs, n, n)."""
-    indices, values = [x.new_empty((3, 0), dtype=torch.int64)], [x.new_empty(0)]
-    for block in blocks(replace(problem, mass=None), x):
-        g = link_test(problem, block)
-        weight = block.weighted(problem.dual.weight(g, given(problem, block, g, mu)))
-        run, *place = weight.nonzero().unbind(1)
-        i, j = (ends.expand(weight.shape[1:])[tuple(place)] for ends in (block.i, block.j))
-        indices.append(torch.stack([run + block.runs.start, i, j]))
-        values.append(weight[(run, *place)])
-    n = x.shape[1]
-    return torch.sparse_coo_tensor(
-        torch.cat(indices, 1), torch.cat(values), (len(x), n, n), device=x.device, check_invariants=False
-    ).coalesce()
+class Ball(NamedTuple):
+    """A Distance, for a block's pairs."""
+
+    difference: Tensor
+    g: Tensor
+    test: Tensor  # what the dual's weight is taken of
+    size: Tensor  # of the terms that make up g
+    near_tie: Tensor | None
 
 
-def link_test(problem: Problem, block: Block) -> Tensor:
-    """What the dual's weight is taken of: g, or 2g where only its sign counts, since halving can round to zero."""
-    if problem.radius and problem.dual.sharp:
-        return squared_norm(problem.space.difference(block.xi, block.xj)) - bound(problem, block).square()
-    return measure(problem, block)
+def ball(problem: Problem, block: Block) -> Ball:
+    difference, eps = problem.space.difference(block.xi, block.xj), bound(problem, block)
+    reach, info = eps * eps, torch.finfo(difference.dtype)
+    excess = squared_norm(difference) - reach
+    g, near_tie = excess / 2, None
+    if problem.dual.sharp:
+        own = block.xi if block.edge is not None else block.xi[:, :, :1]
+        near_tie = excess.abs() < tie_margin(eps.abs(), problem.space.scale(own).abs().sum(-1), info.eps)
+    # Halving can round to zero, so a sharp dual tests the excess itself.
+    return Ball(difference, g, excess if problem.dual.sharp else g, (reach + g.detach()).clamp_(max=info.max), near_tie)
+
+
+def straight(problem: Problem, block: Block) -> Tensor | None:
+    """The direction of the pull, where that is not g's slope."""
+    if (along := problem.measurement.straight_pull(block.xi.shape[-1])) is None:
+        return None
+    gaps = zip(along, problem.space.difference(block.xi, block.xj).unbind(-1), strict=True)
+    return torch.stack([gap if pulled else torch.zeros_like(gap) for pulled, gap in gaps], -1)

@@ -13,6 +13,8 @@ from torch import Tensor
 from torchsdn.engines.blocks import Block, block_numbers, run_slices
 from torchsdn.engines.dense import Dense, block_sums, pair_terms, weigh
 from torchsdn.engines.problem import Problem, Sums, total
+from torchsdn.engines.program import Buffer, Outputs, Program
+from torchsdn.engines.tree import Tree, worth_a_tree
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.measurements import FunctionMeasurement, Measurement
 
@@ -36,19 +38,23 @@ _failed: set[Any] = set()
 class Compiled(Dense):
     name = "compiled"
 
-    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+    def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
+        """On the CPU a generated kernel is faster, and is ready sooner."""
+        (Tree() if worth_a_tree(problem) else Dense()).plan(program, problem, x, mu, out)
+
+    def in_torch(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         kind = _kind(problem.measurement), type(problem.dual), x.device.type
         # Distance has loops of its own, which keep to its exact test.
         own_pull = problem.radius or problem.measurement.straight_pull(x.shape[2])
         if own_pull or kind in _failed or (x.is_cpu and None in _failed):
-            return super().sums(problem, x, mu, curvature)
+            return super().in_torch(problem, x, mu, curvature)
         try:
             # Each new value of a Python number in g is another compilation, and a sweep has more than torch's 8.
             with torch.no_grad(), _dynamo().config.patch(cache_size_limit=256):
                 return _sums(problem, x.detach(), mu, curvature, (kind, x.dtype, x.shape[2], curvature))
         except Exception as error:
             # A mistake in g itself surfaces here, in its own words.
-            sums = super().sums(problem, x, mu, curvature)
+            sums = super().in_torch(problem, x, mu, curvature)
             no_compiler = "InvalidCxxCompiler" in str(error)
             _failed.add(None if no_compiler else kind)
             first_line = str(error).strip().partition("\n")[0]

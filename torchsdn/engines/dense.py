@@ -7,25 +7,25 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import Block, blocks, bound, given, measure
-from torchsdn.engines.problem import Engine, Problem, Sums, kernels, two_sum, uses_kernels
+from torchsdn.engines.blocks import Block, ball, blocks, given, measure, straight
+from torchsdn.engines.engine import Engine
+from torchsdn.engines.problem import Problem, Sums, kernels, two_sum
+from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.parts.duals import Dual
-from torchsdn.parts.measurements import tie_margin
-from torchsdn.parts.spaces import squared_norm
 from torchsdn.parts.stored import Stored
 
 
 class Dense(Engine):
     name = "dense"
 
-    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        plain = problem.mass is None and not problem.space.wraps
-        if plain and uses_kernels(x) and problem.dual.kernel is not None and problem.bounds is not None:
-            if problem.links is None:
-                return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=False)
-            return kernels("torchsdn.engines.kernels.links").sums(problem, x)
-        with torch.no_grad():
-            return block_sums(problem, x.detach(), mu, curvature)
+    def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
+        if problem.links is None:
+            kernels("torchsdn.engines.kernels.packets").Packets(program, problem, x, mu, tree=False).sum_into(out)
+        else:
+            kernels("torchsdn.engines.kernels.links").plan(program, problem, x, mu, out)
+
+    def in_torch(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        return block_sums(problem, x, mu, curvature)
 
 
 class _Pairs(NamedTuple):
@@ -52,12 +52,12 @@ def block_sums(
     degree, force = x.new_zeros((runs, len(rows))), x.new_zeros((runs, len(rows), x.shape[2]))
     bend = torch.zeros_like(force) if curvature and problem.radius is None else None
     totals = x.new_zeros((runs, 4), dtype=torch.float64)
-    lost, straight = torch.zeros_like(totals), problem.measurement.straight_pull(x.shape[2])
+    lost, averages = torch.zeros_like(totals), problem.measurement.straight_pull(x.shape[2])
     for block in blocks(problem, x):
         if problem.radius:
             pairs = _distance(problem, block, mu)
         else:
-            g, slope, second = (_straight if straight else derivatives or _autograd)(problem, block, curvature)
+            g, slope, second = (_straight if averages else derivatives or _autograd)(problem, block, curvature)
             pairs = weigh(problem.dual, block, given(problem, block, g, mu), g, slope, second)
         own = block.runs, slice(block.rows.start - rows.start, block.rows.stop - rows.start)
         degree[own] = block.for_each_agent(pairs.weight)
@@ -73,26 +73,17 @@ def block_sums(
 
 
 def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
-    difference, eps = problem.space.difference(block.xi, block.xj), bound(problem, block)
-    squared, reach = squared_norm(difference), eps * eps
-    excess = squared - reach
-    g, near_tie = excess / 2, None
-    if problem.dual.sharp:
-        own = block.xi if block.edge is not None else block.xi[:, :, :1]
-        near_tie = excess.abs() < tie_margin(
-            eps.abs(), problem.space.scale(own).abs().sum(-1), torch.finfo(g.dtype).eps
-        )
+    difference, g, test, size, near_tie = ball(problem, block)
     mu = given(problem, block, g, mu)
-    # Halving can round to zero, so a sharp dual tests the excess itself.
-    weight = block.weighted(problem.dual.weight(excess if problem.dual.sharp else g, mu))
-    size = torch.add(reach, g.detach()).clamp_(max=torch.finfo(g.dtype).max)
+    weight = block.weighted(problem.dual.weight(test, mu))
     return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie, mu)
 
 
 def _straight(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
-    along = block.xi.new_tensor(problem.measurement.straight_pull(block.xi.shape[-1]))
-    slope = along * problem.space.difference(block.xi, block.xj)
-    return measure(problem, block), slope, along.expand_as(slope) if curvature else None
+    slope = straight(problem, block)
+    assert slope is not None
+    along = slope.new_tensor(problem.measurement.straight_pull(slope.shape[-1])) if curvature else None
+    return measure(problem, block), slope, None if along is None else along.expand_as(slope)
 
 
 def _autograd(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:

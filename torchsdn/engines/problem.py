@@ -6,13 +6,15 @@ Inside the library every state has shape (runs, n, d) and is contiguous.
 import importlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchsdn._torch_private import is_plain
+from torchsdn.formulas.pairs import Formula
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.links import Links
 from torchsdn.parts.measurements import Measurement, Radius
@@ -47,10 +49,17 @@ class Problem:
     shared: bool = False  # whether every rank of a group asks for these same sums
     mass: Tensor | None = None  # of all the runs, in shape (runs or 1, n)
     space: Space = FLAT
+    #: The last trace of the pairs, or what it could not follow.
+    formula: Formula | str | None = field(default=None, init=False)
 
     @cached_property
     def radius(self) -> Radius | None:
         return self.measurement.ball_radius()
+
+    @cached_property
+    def built_in(self) -> bool:
+        """Whether no function of the user's takes part, which could change unseen."""
+        return self.measurement.built_in and self.dual.built_in
 
     @cached_property
     def bounds(self) -> Tensor | None:
@@ -61,6 +70,11 @@ class Problem:
         with torch.enable_grad():
             eps = torch.atleast_2d(eps.to(self.like)).contiguous()
             return eps if self.runs is None or len(eps) == 1 else eps.index_select(0, self.runs)
+
+    @property
+    def count(self) -> int:
+        """Of its runs."""
+        return len(self.like if self.runs is None else self.runs)
 
     @cached_property
     def masses(self) -> Tensor | None:
@@ -76,36 +90,12 @@ class Problem:
         return values * (self.masses if values.ndim == 2 else self.masses.unsqueeze(2))
 
 
-class Engine:
-    """Computes the four sums. An instance serves one model, and may keep buffers and hints between calls.
-
-    Its results depend on its arguments alone: not on those hints, the other runs, or the number of threads.
-    """
-
-    name: ClassVar[str]
-    #: Whether it can compute some of a run's rows for less than all of them cost.
-    shares_agents: ClassVar[bool] = True
-
-    @staticmethod
-    def refusal(problem: Problem) -> str | None:
-        """What the engine needs, if this problem lacks it."""
-        return None
-
-    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        """``x`` and ``mu`` hold the problem's runs only. A state that is not finite must not crash or hang."""
-        raise NotImplementedError
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        # Buffers are not worth copying or storing.
-        return type(self), ()
-
-
 _kernels_allowed = True
 
 
 def uses_kernels(x: Tensor) -> bool:
-    """Whether Numba takes over from torch for this state."""
-    return _kernels_allowed and x.is_cpu and x.dtype in (torch.float64, torch.float32)
+    """Whether kernels take over from torch for this state."""
+    return _kernels_allowed and x.is_cpu and x.dtype in (torch.float64, torch.float32) and is_plain(x)
 
 
 # Imports a module of kernels when it is first needed, at less cost for each call than an import statement.

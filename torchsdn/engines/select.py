@@ -3,10 +3,12 @@
 from torchsdn.engines.compiled import Compiled
 from torchsdn.engines.dense import Dense
 from torchsdn.engines.edges import Edges
-from torchsdn.engines.problem import Engine, Problem
+from torchsdn.engines.engine import Engine
+from torchsdn.engines.formula import warn_if_slow
+from torchsdn.engines.problem import Problem
 from torchsdn.engines.sorted import Sorted
 from torchsdn.engines.split import Ranks, Split
-from torchsdn.engines.tree import Tree
+from torchsdn.engines.tree import Tree, worth_a_tree
 
 ENGINES: dict[str, type[Engine]] = {engine.name: engine for engine in (Dense, Sorted, Tree, Edges, Compiled)}
 
@@ -25,10 +27,15 @@ class Engines:
     def __init__(self, requested: str, ranks: Ranks | None) -> None:
         self.requested, self.ranks = requested, ranks
         self._kept: Engine | None = None
+        self._warned: set[str] = set()
 
     def serving(self, problem: Problem, shared: bool) -> Engine:
         kind = select(self.requested, problem)
-        engine = self._kept = self._kept if type(self._kept) is kind and self._kept else kind()
+        engine = self._kept
+        if engine is None or type(engine) is not kind:
+            engine = self._kept = kind()
+        if kind is not Compiled and not engine.has_kernels(problem):
+            warn_if_slow(problem, self._warned)
         splits = kind.shares_agents or len(problem.like) > 1
         return Split(engine, self.ranks) if self.ranks and shared and splits else engine
 
@@ -42,8 +49,4 @@ def _fastest(problem: Problem) -> type[Engine]:
         return Edges
     if Sorted.refusal(problem) is None:
         return Sorted
-    _, n, d = problem.like.shape
-    # A tree prunes little until it has split every coordinate.
-    # Off the CPU it costs many small launches, so it must save more.
-    least = (128 if problem.like.is_cpu else 2048) << d
-    return Tree if n >= least and Tree.refusal(problem) is None else Dense
+    return Tree if worth_a_tree(problem) else Dense

@@ -6,12 +6,14 @@ rest. With y so measured, Σ_j (y_i − y_j)² = 2·y_i·F_i − Σ_j (y_i² −
 add up to zero.
 """
 
-from typing import Any
+import threading
 
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import Engine, Problem, Sums, total, two_sum, uses_kernels
+from torchsdn.engines.engine import Engine
+from torchsdn.engines.problem import Problem, Sums, kernels, total, two_sum, uses_kernels
+from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.parts.measurements import tie_margin
 
 
@@ -20,7 +22,7 @@ class Sorted(Engine):
     shares_agents = False
 
     def __init__(self) -> None:
-        self._line: Any = None
+        self._own = threading.local()
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
@@ -31,17 +33,18 @@ class Sorted(Engine):
         d = problem.like.shape[2]
         return None if d == 1 else f"states on a line, but these have {d} coordinates"
 
-    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        bounds: Any = problem.bounds
-        conflicting = problem.dual.side > 0
-        if uses_kernels(x):
-            if self._line is None or not self._line.fits(problem.like, bounds):
-                from torchsdn.engines.kernels.line import Line
+    def has_kernels(self, problem: Problem) -> bool:
+        return uses_kernels(problem.like)
 
-                self._line = Line(problem.like, bounds)
-            return self._line.sums(x, bounds, problem.runs, conflicting)
-        with torch.no_grad():
-            return _torch_sums(x[:, :, 0], bounds.abs(), conflicting)
+    def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
+        line = getattr(self._own, "line", None)
+        if line is None or not line.fits(problem):
+            line = self._own.line = kernels("torchsdn.engines.kernels.line").Line(problem)
+        line.plan(program, problem, x, out)
+
+    def in_torch(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        assert problem.bounds is not None
+        return _torch_sums(x[:, :, 0], problem.bounds.abs(), problem.dual.side > 0)
 
 
 def _torch_sums(x: Tensor, bounds: Tensor, conflicting: bool) -> Sums:

@@ -13,7 +13,8 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.engines.problem import Engine, Problem, Sums
+from torchsdn.engines.engine import Engine
+from torchsdn.engines.problem import Problem, Sums
 
 
 class RankLostError(RuntimeError):

@@ -1,17 +1,22 @@
-"""Distance in a few dimensions, by a k-d tree. A cell on one side of an agent's bound is settled by its sums.
+"""A k-d tree. On the CPU it leaves out the cells in which bounds on any traced g show no link.
 
+Under ``Distance`` and a sharp dual, on any device, a cell on one side of an agent's bound is settled by its sums.
 Rounding is monotone, so a box's corners bound the very numbers that the test of a pair would see, and no cell is
 settled wrongly. A cell keeps its mean in two parts and its scatter about that mean, so nothing cancels far from the
 origin, and equal agents pull each other with a force of exactly zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchsdn.engines.blocks import block_numbers
-from torchsdn.engines.problem import Engine, Problem, Sums, kernels, total, two_sum, uses_kernels
+from torchsdn.engines.dense import block_sums
+from torchsdn.engines.engine import Engine
+from torchsdn.engines.formula import formula_of
+from torchsdn.engines.problem import Problem, Sums, kernels, total, two_sum
+from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.parts.measurements import tie_margin
 from torchsdn.parts.spaces import squared_norm
 
@@ -23,22 +28,36 @@ class Tree(Engine):
 
     @staticmethod
     def refusal(problem: Problem) -> str | None:
-        if problem.mass is not None or problem.space.wraps:
-            return "no masses and no torus"
-        if problem.bounds is None or not problem.dual.sharp or problem.links is not None:
-            return "Distance(eps), the dual Aligned or Conflicting, and no graph"
+        if problem.links is not None or (problem.radius and problem.bounds is None):
+            return "a model without a graph or pair_eps"
+        formula = None if _settles_in_torch(problem) else formula_of(problem)
+        if not _settles_in_torch(problem) and (formula is None or not formula.terms.prunable):
+            return "Distance(eps) and a sharp dual, or on the CPU a g and a dual whose bounds can rule out links"
         return None
 
-    def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
-        if uses_kernels(x):
-            return kernels("torchsdn.engines.kernels.packets").sums(problem, x, tree=True)
-        bounds: Any = problem.bounds
+    def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
+        kernels("torchsdn.engines.kernels.packets").Packets(program, problem, x, mu, tree=True).sum_into(out)
+
+    def in_torch(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        if not _settles_in_torch(problem):
+            return block_sums(problem, x, mu, curvature)
+        assert problem.bounds is not None
         rows, conflicting = slice(problem.rows.start, problem.rows.stop), problem.dual.side > 0
-        with torch.no_grad():
-            runs = zip(x, bounds.abs().expand(x.shape[:2]), strict=True)
-            each = [_Walk(state, rows, own[rows], conflicting).sums() for state, own in runs]
-            degree, force, totals = (torch.stack(values) for values in zip(*each, strict=True))
+        runs = zip(x, problem.bounds.abs().expand(x.shape[:2]), strict=True)
+        each = [_Walk(state, rows, own[rows], conflicting).sums() for state, own in runs]
+        degree, force, totals = (torch.stack(values) for values in zip(*each, strict=True))
         return Sums(degree, force, degree.unsqueeze(2), totals)
+
+
+def worth_a_tree(problem: Problem) -> bool:
+    _, n, d = problem.like.shape
+    # A tree prunes little until it has split every coordinate.
+    # Off the CPU it costs many small launches, so it must save more.
+    return n >= (128 if problem.like.is_cpu else 2048) << d and Tree.refusal(problem) is None
+
+
+def _settles_in_torch(problem: Problem) -> bool:
+    return problem.bounds is not None and problem.dual.sharp and problem.mass is None and not problem.space.wraps
 
 
 class _Cells(NamedTuple):

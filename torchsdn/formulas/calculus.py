@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchsdn.formulas.expression import DOUBLE, SINGLE, Expr, Operand, added, apply, constant, fold, nonnegative, where
 
@@ -44,7 +44,7 @@ def sign(a: Expr) -> Expr:
     return (a > 0).to(a.kind) - (a < 0).to(a.kind)
 
 
-def _product(factors: list[Operand], kind: str) -> Expr:
+def _product(factors: list[Any], kind: str) -> Expr:
     return reduce(lambda product, factor: product * factor, factors, constant(1, kind))
 
 

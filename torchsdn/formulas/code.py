@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchsdn.formulas.expression import TRUE, WHOLE, Expr, Operand, constant, load, make, nodes
+from torchsdn.formulas.expression import TRUE, WHOLE, Expr, Operand, apply, constant, load, make, nodes, where
 from torchsdn.formulas.instructions import Instructions, exact_reciprocal, in_memory, register
 
 
@@ -23,6 +23,18 @@ class Code(Instructions):
     """One function ``(frame, first, last, worker)``, which does the jobs from ``first`` to before ``last``."""
 
     first, last = register(WHOLE, "%first"), register(WHOLE, "%last")
+
+    def _compute(self, node: Expr) -> str:
+        if node.op != "panel":
+            return super()._compute(node)
+        # The last of the ascending edges from low to before high that is at most the key.
+        edges, key, *ends = node.args
+        low, high = (self.variable(end, node.wide) for end in ends)
+        with self.loop(lambda: self[high] - self[low] > 1):
+            middle = apply("shr", self[low] + self[high], 1)
+            reached = load(edges, middle, key.kind) <= key
+            self[low], self[high] = where(reached, middle, self[low]), where(reached, self[high], middle)
+        return self._operand(self[low])[1]
 
     def now(self, expr: Expr) -> Expr:
         """Compute it here, and not where it is used."""

@@ -160,8 +160,8 @@ def _remainder(a: Expr, b: Expr) -> Expr:
 _IN_PLACE: dict[str, Callable[..., Expr]] = {
     "with_slope": lambda value, _: value,
     "root": lambda a: apply("sqrt", a),
-    "max": lambda a, b: where((a > b) | a.is_nan(), a, b),
-    "min": lambda a, b: where((a < b) | a.is_nan(), a, b),
+    "max": lambda a, b: where((b > a) | b.is_nan(), b, a),
+    "min": lambda a, b: where((b < a) | b.is_nan(), b, a),
     "remainder": _remainder,
     "index": lambda index, size: larger(smaller(where(index < 0, index + size, index), size - 1), 0),
 }

@@ -130,8 +130,8 @@ def _bounds(node: Expr, *args: Interval) -> Interval:
     if op in ("remainder", "fmod") and b.low is b.high and node.kind != WHOLE:
         low, high, period = at(a.low, b.low), at(a.high, b.low), abs(b.low)
         unbroken = (a.high - a.low < period * 0.75) & (low <= high)
-        least, most = (-period, period) if op == "fmod" else (smaller(b.low, 0), larger(b.low, 0))
-        return Interval(where(unbroken, low, least), where(unbroken, high, most), apply("unordered", low, high))
+        bottom, top = (-period, period) if op == "fmod" else (smaller(b.low, 0), larger(b.low, 0))
+        return Interval(where(unbroken, low, bottom), where(unbroken, high, top), apply("unordered", low, high))
     if op == "atan2":
         return _widened(Interval(constant(-math.pi, node.kind), constant(math.pi, node.kind)))
     if op in ("load", "panel"):

@@ -25,7 +25,7 @@ _MOST_REMEMBERED = 50_000
 _NUMBERS = {bool: torch.bool, int: torch.int64, float: torch.float64}
 _MAKERS = {"new_zeros", "new_ones", "new_full", "new_empty"}
 _PLAINLY = {"_local_scalar_dense": "item() or a Python branch on a state"}
-_remembered: dict[Hashable, Any] = {}
+_remembered: dict[tuple[Any, ...], Any] = {}
 
 
 class Tape:
@@ -120,7 +120,7 @@ class Traced(Hollow):
             return _traced(found, tape, is_view)
         return [_traced(each, tape, is_view) for each in found]
 
-    def __repr__(self, **_: Any) -> str:
+    def __repr__(self) -> str:  # type: ignore[override]
         return f"<a traced tensor of shape {tuple(self.shape)}>"
 
 

@@ -10,6 +10,7 @@ from torchsdn.engines import probe
 from torchsdn.engines.dense import derivative, diagonal
 from torchsdn.engines.problem import Problem, Sums, as_runs, pick, total
 from torchsdn.engines.select import Engines
+from torchsdn.formulas.pairs import Formula
 from torchsdn.lagrangian.point import Pairs, Point
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.graph import Graph
@@ -70,6 +71,8 @@ class Evaluator:
         return pick(mu, problem.runs).to(problem.like, copy=True)
 
     def sums(self, problem: Problem, y: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
+        if not problem.built_in:
+            problem.formula = None
         return self.engines.serving(problem, problem.shared).sums(problem, y, mu, curvature)
 
     def pairs(self, problem: Problem, curvature: bool = False) -> Pairs:
@@ -105,7 +108,7 @@ class Evaluator:
         """``rounding=False`` skips the look inside the user's functions that sizes their error."""
         problem, x, mu, (degree, force, bend, totals) = pairs
         scale = self.scale(x, y := self.transformed(x))
-        if rounding and problem.radius is None:
+        if rounding and problem.radius is None and not isinstance(problem.formula, Formula):
             totals = _add(totals, torch.zeros_like(totals[:, 0]), probe.hidden_magnitude(problem, y, degree))
         if potential and self.potential is not None:
             ndim = self.state.ndim

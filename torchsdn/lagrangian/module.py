@@ -17,7 +17,7 @@ from torchsdn._modes import (
     without_autocast,
 )
 from torchsdn._torch_private import transforming
-from torchsdn.engines import blocks
+from torchsdn.engines.network import network
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.engines.select import ENGINES, Engines, select
 from torchsdn.engines.split import Ranks
@@ -271,8 +271,8 @@ class Lagrangian(nn.Module):
         """The links' weights, sparse, of shape (n, n) or (runs, n, n). Row i holds those that i listens to."""
         evaluator = self.evaluator()
         problem = evaluator.problem()
-        network = blocks.network(problem, evaluator.transformed(problem.like), evaluator.stored(problem))
-        return network if self.x.ndim == 3 else network[0].coalesce()
+        links = network(problem, evaluator.transformed(problem.like), evaluator.stored(problem))
+        return links if self.x.ndim == 3 else links[0].coalesce()
 
     def extra_repr(self) -> str:
         space = "" if self.space is None else f", space={self.space}"

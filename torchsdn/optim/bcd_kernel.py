@@ -13,7 +13,7 @@ _CHUNK = 8192
 def stepped(y: Tensor, force: Tensor, degree: Tensor, own: Tensor, rate: float) -> Tensor:
     old = y.numpy()
     new = np.empty_like(old)
-    _stepped.sized(old.size / 4)(old, force.numpy(), degree.numpy(), own.numpy(), rate, new)
+    _stepped.run(old.size > 10 * _CHUNK, old, force.numpy(), degree.numpy(), own.numpy(), rate, new)
     return torch.from_numpy(new)
 
 

@@ -13,7 +13,6 @@ class Dual(Part):
     """The rule's two functions. ``mu`` is the pairs' stored value, and None for a rule that stores nothing."""
 
     _side = 0
-    _kernel: int | None = None
     # Whether ψ is concave, so that freezing the network bounds L from above. BCD's theorem rests on that.
     concave = False
     # Whether ψ is convex and increasing, so that a convex g gives a convex L.
@@ -38,9 +37,9 @@ class Dual(Part):
         return self.side != 0
 
     @property
-    def kernel(self) -> int | None:
-        """Its number among the rules that the CPU's kernels know."""
-        return self._kernel if self.built_in else None
+    def by_quadrature(self) -> bool:
+        """Whether ψ is known only as the integral of λ."""
+        return False
 
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         raise NotImplementedError
@@ -67,7 +66,7 @@ class Dual(Part):
 class Aligned(Dual):
     """A link where g ≤ 0. The network and the states lower the same function."""
 
-    _side, _kernel, concave = -1, 0, True
+    _side, concave = -1, True
 
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return (g <= 0).to(g.dtype)
@@ -79,7 +78,7 @@ class Aligned(Dual):
 class Conflicting(Dual):
     """A link where g > 0. The network raises the function that the states lower."""
 
-    _side, _kernel, convex = 1, 1, True
+    _side, convex = 1, True
 
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return (g > 0).to(g.dtype)
@@ -91,7 +90,7 @@ class Conflicting(Dual):
 class Fixed(Dual):
     """A link for every pair, whatever the states. The graph alone shapes the network."""
 
-    _kernel, concave, convex = 2, True, True
+    concave = convex = True
 
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return torch.ones_like(g)

@@ -8,14 +8,14 @@ import torch
 from torch import Tensor
 
 _NODES = 7
-_OCTAVES = 64
+OCTAVES = 64
 _MOST_PANELS = 4096
 # Lopsided, since a symmetric rule is exact for any sigmoid in the middle of a panel, however steep.
 _CUTS = (0.23, 0.46, 0.71)
 
 
 @cache
-def _lobatto() -> tuple[list[float], list[float]]:
+def lobatto() -> tuple[list[float], list[float]]:
     """Nodes and weights on [0, 1]. The rule includes both ends, so a jump cannot hide beside one."""
     legendre = np.polynomial.Legendre.basis(_NODES - 1)
     nodes = np.concatenate(([-1.0], legendre.deriv().roots(), [1.0]))
@@ -26,7 +26,7 @@ def _lobatto() -> tuple[list[float], list[float]]:
 def integrate(function: Callable[[Tensor], Tensor], start: Tensor, stop: Tensor) -> Tensor:
     """The integral from each ``start`` to its ``stop``. ``function`` gets the nodes on a new first axis."""
     width = stop - start
-    nodes, weights = width.new_tensor(_lobatto()).view(2, -1, *[1] * width.ndim)
+    nodes, weights = width.new_tensor(lobatto()).view(2, -1, *[1] * width.ndim)
     return (weights * function(start + nodes * width)).sum(0) * width
 
 
@@ -56,21 +56,21 @@ def antiderivative(function: Callable[[Tensor], Tensor], g: Tensor) -> tuple[Ten
 def _from_zero(function: Callable[[Tensor], Tensor], reach: Tensor) -> tuple[Tensor, Tensor]:
     """Tabulate the integral on panels that resolve ``function``, then finish each value from its panel's edge."""
     with torch.no_grad():
-        edges, errors = _panels(function, reach.max())
+        # The function's scale is unknown, so the panels start as octaves.
+        octaves = torch.logspace(-OCTAVES, 0, OCTAVES + 1, base=2.0, dtype=reach.dtype, device=reach.device)
+        edges, errors = panels(function, torch.cat([reach.new_zeros(1), reach.max() * octaves]).unique())
     pieces = integrate(function, edges[:-1], edges[1:])
     table = torch.cat([pieces.new_zeros(1), pieces.cumsum(0, dtype=torch.float64).to(pieces)])
     panel = torch.searchsorted(edges, reach).clamp(1, len(pieces)) - 1
     return table[panel] + integrate(function, edges[panel], reach), 2 * errors.cumsum(0)[panel]
 
 
-def _panels(function: Callable[[Tensor], Tensor], top: Tensor) -> tuple[Tensor, Tensor]:
-    """Start from octaves, since the function's scale is unknown, and cut each panel until cutting changes nothing."""
-    octaves = torch.logspace(-_OCTAVES, 0, _OCTAVES + 1, base=2.0, dtype=top.dtype, device=top.device)
-    edges = torch.cat([top.new_zeros(1), top * octaves]).unique()
+def panels(function: Callable[[Tensor], Tensor], edges: Tensor) -> tuple[Tensor, Tensor]:
+    """Cut each panel until cutting changes nothing. Return the new edges, and each panel's error."""
     while True:
         start, stop = edges[:-1], edges[1:]
         values, errors, cuts = refined(function, start, stop)
-        rough = errors > 4 * torch.finfo(top.dtype).eps * values.abs().cumsum(0)
+        rough = errors > 4 * torch.finfo(edges.dtype).eps * values.abs().cumsum(0)
         finer = torch.cat([edges, cuts[:, rough].flatten()]).unique()
         if len(edges) > _MOST_PANELS or len(finer) == len(edges):
             return edges, errors

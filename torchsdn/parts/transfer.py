@@ -66,14 +66,20 @@ class Transfer(Dual):
         return weight.to(g.dtype)
 
     def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
-        return self.energy_and_error(g, mu)[0]
+        if self.integral is None:
+            return antiderivative(self.weight, g)[0]
+        return self.integral(g) - self.integral(g.new_zeros(1))
+
+    @property
+    def by_quadrature(self) -> bool:
+        return type(self).energy is Transfer.energy and self.integral is None
 
     def energy_and_error(self, g: Tensor, mu: Tensor | None) -> tuple[Tensor, Tensor | None]:
         if self.integral is None:
             return antiderivative(self.weight, g)
         zero = g.new_zeros(1)
         error = torch.finfo(g.dtype).eps * (self._integral_size(g) + self._integral_size(zero))
-        return self.integral(g) - self.integral(zero), error
+        return self.energy(g), error
 
     def _integral_size(self, g: Tensor) -> Tensor:
         """An antiderivative such as g − log(1 + exp(g)) rounds like its terms, even where it is itself tiny."""
@@ -149,19 +155,15 @@ class Steep(Transfer):
 
 
 class Exponential(Steep):
-    _kernel = 3
-
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
-        return torch.exp(-self._beta(g) * g)
+        return torch.exp(-(self._beta(g) * g))
 
     def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         beta = self._beta(g)
-        return -torch.expm1(-beta * g) / beta
+        return -torch.expm1(-(beta * g)) / beta
 
 
 class Logistic(Steep):
-    _kernel = 4
-
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         return torch.sigmoid(-self._beta(g) * g)
 

@@ -13,6 +13,7 @@ _FIELDS = (
     "fingerprint",  # of the new state, to notice an exact repeat
 )
 MEASURES = np.dtype([(name, np.float64) for name in _FIELDS])
+COLUMNS = len(_FIELDS)
 
 # Odd constants with well-mixed bits, as signed 64-bit integers.
 POSITION_MIX, VALUE_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D

@@ -5,15 +5,22 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.problem import MAGNITUDE, kernels, total, uses_kernels
+from torchsdn.engines.program import Program
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
-from torchsdn.run.measured import MEASURES, POSITION_MIX, VALUE_MIX
+from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
 
 
 def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor: Tensor, relative: float) -> np.ndarray:
     """A number has moved if it changed by more than its run's ``floor`` plus ``relative`` times its size."""
     slope, constant = bracket or (0.0, floor.new_zeros((1, 1)))
-    if uses_kernels(new.y) and new.problem.mass is None and not new.problem.space.wraps:
-        rows = kernels("torchsdn.run.measures_kernel").measure(old, new, slope, constant, floor, relative)
+    if uses_kernels(new.y):
+        program, numbers = Program(), floor.new_empty((len(new.y), COLUMNS))
+        step = {"before": old.y, "after": new.y, "scale": new.scale, "force": new.force, "rows": numbers}
+        step |= {"old_degree": old.degree, "degree": new.degree, "totals": new.totals}
+        planned = program, new.problem, {name: each.contiguous() for name, each in step.items()} | {"halt": None}, (slope, constant), floor, relative
+        kernels("torchsdn.run.measures_kernel").plan(*planned)
+        program.run()
+        rows = numbers.numpy().view(MEASURES)[:, 0]
     else:
         rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy().view(MEASURES)[:, 0]
     if old.mu is not None and new.mu is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchsdn.engines.blocks import network
+from torchsdn.engines.network import network
 from torchsdn.engines.problem import Problem
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change

@@ -4,86 +4,110 @@ Cells are numbered depth first, so a cell's first child follows it. Cell c holds
 ``spans[c, 1]``, and its descendants end at ``spans[c, 2]``. The shape depends on the number of agents alone.
 """
 
-from functools import lru_cache
-from typing import NamedTuple
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
+from numba import carray
+from torch import Tensor
 
-from torchsdn.engines.kernels.jit import Kernel, routine
-from torchsdn.engines.kernels.pairs import TILE
-from torchsdn.engines.kernels.tally import two_sum
+from torchsdn.engines import problem as problems
+from torchsdn.engines.kernels.entries import frame, pointer, written
+from torchsdn.engines.kernels.jit import inline, routine
+from torchsdn.engines.kernels.tally import scratch
+from torchsdn.engines.kernels.walk import LANES
+from torchsdn.engines.program import Buffer, Entry, Fields, Program
 
+REAL: Any = np.float64
+_FRAME = frame("x points agents finite spans boxes moments masses mass_rows keys indices runs n d cells levels stage")
 
-class Forest(NamedTuple):
-    points: np.ndarray  # (runs, n, d), in the order of the leaves
-    agents: np.ndarray  # (runs, n): whose state each point is
-    spans: np.ndarray  # (cells, 3)
-    boxes: np.ndarray  # (runs, cells, 2d): the lowest corner, and the highest
-    moments: np.ndarray  # (runs, cells, 2d + 1): the mean, what rounding took from it, and Σ ‖x − mean‖²
-
-
-def no_cells(states: np.ndarray, ordered: bool) -> Forest:
-    """The points alone: as they are, or in the order of their first coordinate."""
-    runs, n, _ = states.shape
-    agents = np.arange(n)[None]
-    if ordered:
-        agents = states[:, :, 0].argsort(1, kind="stable")
-        states = states[np.arange(runs)[:, None], agents]
-    cells = np.empty((0, 3), np.int64), np.empty((runs, 0, 0), states.dtype), np.empty((runs, 0, 0))
-    return Forest(states, agents.astype(np.uint32), *cells)
+two_sum = inline(problems.two_sum)
 
 
-def grow(states: np.ndarray, finite: np.ndarray) -> Forest:
-    runs, n, d = states.shape
-    spans, agents = _spans(n), np.tile(np.arange(n, dtype=np.uint32), (runs, 1))
-    boxes, moments = np.empty((runs, len(spans), 2 * d), states.dtype), np.empty((runs, len(spans), 2 * d + 1))
-    forest = Forest(states.copy(), agents, spans, boxes, moments)
+def grow(program: Program, problem: problems.Problem, x: Buffer, moments: bool) -> Fields:
+    (_, n, d), runs, dtype, masses = problem.like.shape, problem.count, problem.like.dtype, problem.masses
+    spans = _spans(n)
+    forest: Fields = {
+        "points": scratch(runs, n, d, dtype=dtype),  # in the order of the leaves
+        "agents": scratch(runs, n, dtype=torch.int32),  # whose state each point is
+        "finite": scratch(runs, dtype=torch.bool),
+        "spans": spans,
+        "cells": len(spans),
+        "boxes": scratch(runs, len(spans), 2 * d, dtype=dtype),  # the lowest corner, and the highest
+        # The mean, what rounding took from it, Σ mass·‖x − mean‖², and the mass.
+        "moments": scratch(runs, len(spans), 2 * d + 2) if moments else None,
+    }
     # Split level by level until every thread has a subtree of its own. The tree is the same either way.
-    levels = min(((torch.get_num_threads() - 1) // runs).bit_length(), (n // (64 * TILE)).bit_length())
-    scratch = np.empty((runs, n), states.dtype), np.empty((runs, 2, n), np.uint32)
-    _grow.sized(10 * states.size)(*forest, finite, *scratch, levels)
+    levels = min(((program.workers - 1) // runs).bit_length(), (n // (32 * LANES)).bit_length())
+    fields = {**forest, "x": x, "masses": masses, "mass_rows": 0 if masses is None else len(masses), "levels": levels}
+    fields |= {"keys": scratch(runs, n, dtype=dtype), "indices": scratch(runs, 2, n, dtype=torch.int32)}
+    # Down to the subtrees, which are finished whole, and up again.
+    for stage in range(2 * levels + 1 if moments else levels + 1):
+        jobs, work = (
+            runs << min(stage, 2 * levels - stage),
+            runs * n * d * (stage <= levels) * (30 if stage == levels else 5),
+        )
+        program.add(_entry(dtype), jobs, work, {**fields, "runs": runs, "n": n, "d": d, "stage": stage})
     return forest
 
 
+@cache
+def _entry(dtype: torch.dtype) -> Entry:
+    return written(_grow, _FRAME, dtype)
+
+
 @lru_cache(maxsize=4)
-def _spans(n: int) -> np.ndarray:
-    leaves = -(-n // TILE)
+def _spans(n: int) -> Tensor:
+    leaves = -(-n // LANES)
     spans = np.empty((2 * leaves - 1, 3), np.int64)
     cell, a, b = np.array([[0], [0], [leaves]])
     while len(cell):
-        spans[cell] = np.stack([a * TILE, np.minimum(b * TILE, n), cell + 2 * (b - a) - 1], 1)
+        spans[cell] = np.stack([a * LANES, np.minimum(b * LANES, n), cell + 2 * (b - a) - 1], 1)
         cell, a, b = (values[b - a > 1] for values in (cell, a, b))
         middle = (a + b + 1) // 2
         cell, a, b = np.concatenate([[cell + 1, a, middle], [cell + 2 * (middle - a), middle, b]], 1)
-    return spans
+    return torch.from_numpy(spans)
 
 
-@Kernel
-def _grow(
-    points: np.ndarray,
-    agents: np.ndarray,
-    spans: np.ndarray,
-    boxes: np.ndarray,
-    moments: np.ndarray,
-    finite: np.ndarray,
-    keys: np.ndarray,
-    indices: np.ndarray,
-    levels: int,
-) -> None:
-    # Down to the subtrees, which are finished whole, and up again.
-    for stage in range(2 * levels + 1):
-        level = min(stage, 2 * levels - stage)
-        for job in prange(len(points) << level):
-            run, first = np.int64(job) >> level, 0
-            for bit in range(level):
-                first = spans[first + 1, 2] if (np.int64(job) >> bit) & 1 else first + 1
-            last = first if not finite[run] else spans[first, 2] if stage == levels else first + 1
-            if stage <= levels:
-                _split(points[run], agents[run], spans, boxes[run], keys[run], indices[run], first, last)
-            if stage >= levels:
-                _summarise(points[run], spans, moments[run], first, last)
+def _grow(address: Any, first_job: int, last_job: int, worker: int) -> None:
+    given = carray(address, 1, _FRAME)[0]
+    runs, n, d, cells, levels, stage = given.runs, given.n, given.d, given.cells, given.levels, given.stage
+    x, points = carray(pointer(given.x), (runs, n, d), REAL), carray(pointer(given.points), (runs, n, d), REAL)
+    agents, finite = carray(pointer(given.agents), (runs, n), np.uint32), carray(pointer(given.finite), runs, np.bool_)
+    spans, boxes = (
+        carray(pointer(given.spans), (cells, 3), np.int64),
+        carray(pointer(given.boxes), (runs, cells, 2 * d), REAL),
+    )
+    keys, indices = (
+        carray(pointer(given.keys), (runs, n), REAL),
+        carray(pointer(given.indices), (runs, 2, n), np.uint32),
+    )
+    moments = carray(pointer(given.moments), (runs, cells, 2 * d + 2), np.float64)
+    masses = carray(pointer(given.masses), (max(1, given.mass_rows), n * (given.mass_rows > 0)), REAL)
+    level = min(stage, 2 * levels - stage)
+    for job in range(first_job, last_job):
+        run, first = job >> level, 0
+        if stage == 0:
+            finite[run] = _begin(x[run], points[run], agents[run])
+        for bit in range(level):
+            first = spans[first + 1, 2] if (job >> bit) & 1 else first + 1
+        last = first if not finite[run] else spans[first, 2] if stage == levels else first + 1
+        if stage <= levels:
+            _split(points[run], agents[run], spans, boxes[run], keys[run], indices[run], first, last)
+        if stage >= levels and given.moments:
+            _summarise(points[run], agents[run], masses[run % len(masses)], spans, moments[run], first, last)
+
+
+@routine
+def _begin(x: np.ndarray, points: np.ndarray, agents: np.ndarray) -> bool:
+    source, target, broken = x.ravel(), points.ravel(), 0
+    for k in range(len(source)):
+        target[k] = source[k]
+        broken += not abs(source[k]) < np.inf
+    for k in range(len(agents)):
+        agents[k] = k
+    return broken == 0
 
 
 @routine
@@ -155,28 +179,37 @@ def _partition(keys: np.ndarray, order: np.ndarray, pivot: float, equal_too: boo
 
 
 @routine
-def _summarise(points: np.ndarray, spans: np.ndarray, moments: np.ndarray, first: int, last: int) -> None:
+def _summarise(
+    points: np.ndarray,
+    agents: np.ndarray,
+    masses: np.ndarray,
+    spans: np.ndarray,
+    moments: np.ndarray,
+    first: int,
+    last: int,
+) -> None:
     """Only differences are ever added, so equal points give their own value as the mean, and nothing else."""
-    d = points.shape[1]
+    d, weighted = points.shape[1], len(masses) > 0
     for cell in range(last - 1, first - 1, -1):
-        a, b, scatter = spans[cell, 0], spans[cell, 1], 0.0
+        a, b, scatter, mass = spans[cell, 0], spans[cell, 1], 0.0, 0.0
         if spans[cell, 2] == cell + 1:
             for axis in range(d):
-                origin, shift, squares = np.float64(points[a, axis]), 0.0, 0.0
+                origin, shift, mass = np.float64(points[a, axis]), 0.0, 0.0
                 for k in range(a, b):
-                    shift += points[k, axis] - origin
-                shift /= b - a
+                    own = np.float64(masses[agents[k]]) if weighted else 1.0
+                    shift, mass = shift + own * (points[k, axis] - origin), mass + own
+                shift /= mass
                 for k in range(a, b):
                     gap = (points[k, axis] - origin) - shift
-                    squares += gap * gap
-                scatter += squares
+                    scatter += (np.float64(masses[agents[k]]) if weighted else 1.0) * gap * gap
                 moments[cell, axis], moments[cell, d + axis] = two_sum(origin, shift)
         else:
-            left, right, middle = moments[cell + 1], moments[spans[cell + 1, 2]], spans[cell + 1, 1]
-            share = (b - middle) / (b - a)
+            left, right = moments[cell + 1], moments[spans[cell + 1, 2]]
+            mass = left[2 * d + 1] + right[2 * d + 1]
+            share = right[2 * d + 1] / mass
             for axis in range(d):
                 gap = (right[axis] - left[axis]) + (right[d + axis] - left[d + axis])
                 moments[cell, axis], moments[cell, d + axis] = two_sum(left[axis], left[d + axis] + gap * share)
                 scatter += gap * gap
-            scatter = scatter * (middle - a) * share + (left[2 * d] + right[2 * d])
-        moments[cell, 2 * d] = scatter
+            scatter = scatter * left[2 * d + 1] * share + (left[2 * d] + right[2 * d])
+        moments[cell, 2 * d], moments[cell, 2 * d + 1] = scatter, mass

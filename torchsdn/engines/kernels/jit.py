@@ -2,9 +2,11 @@
 
 import os
 import sys
+import threading
 import types
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,20 +17,30 @@ from numba.core import event
 from numba.core.dispatcher import Dispatcher
 
 from torchsdn import _checks
+from torchsdn.engines import forks
 
-# Below this many elementary operations, waking other threads costs more than it saves.
-_PARALLEL_WORK = 20_000
-_forked = False
-
-
-def _note_fork() -> None:
-    # GNU OpenMP does not survive a fork.
-    global _forked
-    _forked = True
+# Numba's plainest threading layer ends the process if two threads use it at once.
+_pool = threading.Lock()
+_compiling = threading.RLock()
+_turns: list[object] = []
+_compiled: list[object] = []
 
 
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_note_fork)
+@contextmanager
+def in_turn() -> Iterator[None]:
+    """Numba reads a function's index, adds to it and writes it back, so two processes could file different code under
+    one number. Taking turns also means that one compiles a kernel, and the others load it."""
+    with _compiling, ExitStack() as held:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            if not _turns:
+                # Every process that shares the cache shares this folder, and a lock needs no right to write.
+                held.callback(os.close, folder := os.open(Path(__file__).parent, os.O_RDONLY))
+                fcntl.flock(folder, fcntl.LOCK_EX)
+        _turns.append(held)
+        held.callback(_turns.pop)
+        yield
 
 
 class _Notice(event.Listener):
@@ -77,9 +89,26 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     # Numba notices a change in a function's own file only. The name keys its cache, so it carries the callees' too.
     function.__qualname__ += "_" + _stamp(function)
     try:
-        return numba.njit(cache=True, **options)(function)
+        dispatcher = numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+    dispatcher.compile = in_turn()(dispatcher.compile)
+    return dispatcher
+
+
+def callable_from_c(function: Callable[..., None], signature: Any, real: type, threaded: bool) -> int:
+    """The address of ``function``, compiled with its global ``REAL`` as this type."""
+    if threaded:
+        _start_threads()
+    twin = _twin(function, "parallel" if threaded else "serial", REAL=real)
+    twin.__qualname__ += f"_{real.__name__}_{_stamp(twin)}"
+    with in_turn():
+        try:
+            compiled = numba.cfunc(signature, cache=True, error_model="numpy")(twin)
+        except RuntimeError:
+            compiled = numba.cfunc(signature, error_model="numpy")(twin)
+    _compiled.append(compiled)
+    return compiled.address or 0
 
 
 def inline(function: Callable[..., Any]) -> Any:
@@ -106,9 +135,24 @@ def _start_threads() -> None:
     torch.set_num_threads(threads)
 
 
-def _twin(function: Any, version: str) -> Any:
+@contextmanager
+def threads(wait: bool = False) -> Iterator[bool]:
+    """Whether the block may use torch's number of threads. Unless it waits, not while another thread does."""
+    count = torch.get_num_threads()
+    if count == 1 or forks.happened() or not _pool.acquire(blocking=wait):
+        yield False
+        return
+    try:
+        _start_threads()
+        numba.set_num_threads(min(count, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+        yield True
+    finally:
+        _pool.release()
+
+
+def _twin(function: Any, version: str, **more: Any) -> Any:
     """A copy that calls this version of each Kernel. Numba's cache goes by name."""
-    names = function.__globals__
+    names = function.__globals__ | more if more else function.__globals__
     if called := {name: names[name] for name in function.__code__.co_names if isinstance(names.get(name), Kernel)}:
         names = names | {name: getattr(kernel, version) for name, kernel in called.items()}
     twin = types.FunctionType(function.__code__, names, f"{function.__name__}_{version}")
@@ -135,10 +179,8 @@ class Kernel:
     def __call__(self, *arguments: Any) -> Any:
         return self.serial(*arguments)
 
-    def sized(self, work: float) -> Any:
-        """The version to call for about this many elementary operations."""
-        if work < _PARALLEL_WORK or _forked or (threads := torch.get_num_threads()) == 1:
-            return self.serial
-        _start_threads()
-        numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-        return self.parallel
+    def run(self, threaded: bool, *arguments: Any) -> Any:
+        if not threaded:
+            return self.serial(*arguments)
+        with threads() as granted:
+            return (self.parallel if granted else self.serial)(*arguments)

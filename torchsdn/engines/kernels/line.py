@@ -1,67 +1,78 @@
 """The sorted engine on the CPU: its buffers, and the order of its passes."""
 
 import math
+from functools import cache
 from typing import Any
 
 import numpy as np
 import torch
-from numba import prange
+from numba import carray, prange
 from torch import Tensor
 
 from torchsdn.engines.kernels import windows
+from torchsdn.engines.kernels.entries import frame, pointer, written
 from torchsdn.engines.kernels.groups import CHUNK, chunks, span
 from torchsdn.engines.kernels.jit import Kernel, routine
 from torchsdn.engines.kernels.passes import hand_out, in_order, mend, merge, recall, survey
-from torchsdn.engines.problem import Sums
+from torchsdn.engines.kernels.tally import scratch
+from torchsdn.engines.problem import Problem
+from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 
 # A search reads this far past the last value.
 _PADDING = 4
 
 
+REAL: Any = np.float64
+_FRAME = frame(
+    "x bounds bound_rows bound_columns ids labels members sizes counts floats integers prefix degree force totals "
+    "all_runs runs n workers conflicting",
+    "epsilon underflow",
+)
+
+
 class Line:
     """Remembers each run's groups between calls, and keeps its scratch memory, which is costly to touch afresh."""
 
-    def __init__(self, like: Tensor, bounds: Tensor) -> None:
-        runs, n, _ = like.shape
-        self._kind = like.shape, like.dtype, bounds.shape[1]
-        self._all_runs = np.arange(runs)
+    def __init__(self, problem: Problem) -> None:
+        runs, n, _ = problem.like.shape
+        self._kind, self._all_runs = _kind(problem), torch.arange(runs, device="cpu")
         # For each run: each agent's group, a member of each group, the groups' sizes, and how many there are.
-        self._memory: Any = (*(np.empty((runs, n), np.uint32) for _ in range(3)), np.zeros(runs, np.int64))
-        self._scratch: list[Any] = []
-        info = torch.finfo(like.dtype)
-        self._precision = info.eps, 2 * math.sqrt(info.tiny)
+        self._memory = {name: scratch(runs, n, dtype=torch.int32) for name in ("labels", "members", "sizes")}
+        self._memory["counts"] = torch.zeros_like(self._all_runs)
+        self._scratch: dict[str, Tensor] = {}
+        info = torch.finfo(problem.like.dtype)
+        self._precision = {"epsilon": info.eps, "underflow": 2 * math.sqrt(info.tiny)}
 
-    def fits(self, like: Tensor, bounds: Tensor) -> bool:
-        return self._kind == (like.shape, like.dtype, bounds.shape[1])
+    def fits(self, problem: Problem) -> bool:
+        return self._kind == _kind(problem)
 
-    def sums(self, x: Tensor, bounds: Tensor, runs: Tensor | None, conflicting: bool) -> Sums:
-        count, n, _ = x.shape
-        states, reach = x.numpy().reshape(count, n), (bounds.detach() if bounds.requires_grad else bounds).numpy()
-        force, degree = np.empty_like(states), np.empty_like(states)
-        totals, ids = np.empty((count, 4)), self._all_runs if runs is None else runs.numpy()
+    def plan(self, program: Program, problem: Problem, x: Buffer, out: Outputs) -> None:
+        (all_runs, n, _), runs, bounds, dtype = problem.like.shape, problem.count, problem.bounds, problem.like.dtype
+        assert bounds is not None
         # Threads share out the runs where there are enough of them, and otherwise each run's agents.
-        by_run = count > 1 and (n <= 4 * CHUNK or count >= 4 * torch.get_num_threads())
-        workers = min(count, torch.get_num_threads()) if by_run else 1
-        if not self._scratch or len(self._scratch[0]) < workers:
-            self._scratch = [
-                np.empty((workers, 2, n + _PADDING), states.dtype),
+        by_run = program.workers == 1 or n <= (4 * CHUNK if runs > 1 else CHUNK) or runs >= 4 * program.workers
+        workers = min(runs, program.workers) if by_run else 1
+        if not self._scratch or len(self._scratch["floats"]) < workers:
+            self._scratch = {
+                "floats": scratch(workers, 2, n + _PADDING, dtype=dtype),
                 # Rows of even length, so that two of them can hold a row of floats.
-                np.empty((workers, 5, n + 2 - n % 2), np.uint32),
-                np.empty((workers, n + 1, 3 if reach.shape[1] == 1 else 5)),
-            ]
-        settings = conflicting, *self._precision
-        if by_run:
-            kernel = _many_runs.sized(20 * states.size)
-            kernel(states, reach, ids, *self._memory, *self._scratch, workers, *settings, degree, force, totals)
-        else:
-            kernel = _one_run.sized(n if n > CHUNK else 0)
-            labels, members, sizes, counts = self._memory
-            floats, integers, prefix = self._scratch
-            for k, run in enumerate(ids.tolist()):
-                own = states[k], reach[k % len(reach)], labels[run], members[run], sizes[run], counts[run]
-                counts[run] = kernel(*own, floats[0], integers[0], prefix[0], *settings, degree[k], force[k], totals[k])
-        bend = torch.from_numpy(degree[:, :, None])
-        return Sums(torch.from_numpy(degree), torch.from_numpy(force[:, :, None]), bend, torch.from_numpy(totals))
+                "integers": scratch(workers, 5, n + 2 - n % 2, dtype=torch.int32),
+                "prefix": scratch(workers, n + 1, 3 if bounds.shape[1] == 1 else 5),
+            }
+        fields = {**self._memory, **self._scratch, **self._precision, "x": x, "bounds": bounds, "workers": workers}
+        fields |= {"bound_rows": len(bounds), "bound_columns": bounds.shape[1], "conflicting": problem.dual.side > 0}
+        fields |= {"ids": self._all_runs if problem.runs is None else problem.runs.contiguous(), "all_runs": all_runs}
+        fields |= {"runs": runs, "n": n, "degree": out.degree, "force": out.force, "totals": out.totals}
+        program.add(_entry(dtype, not by_run), runs, 20 * runs * n, fields, threads_itself=not by_run)
+
+
+def _kind(problem: Problem) -> tuple[Any, ...]:
+    return problem.like.shape, problem.like.dtype, problem.bounds is not None and problem.bounds.shape[1]
+
+
+@cache
+def _entry(dtype: torch.dtype, threaded: bool) -> Entry:
+    return written(_some_runs, _FRAME, dtype, threaded)
 
 
 @routine
@@ -85,12 +96,12 @@ def _fill(out: np.ndarray, value: float) -> None:
 
 
 @Kernel
-def _tabulate(values: np.ndarray, sizes: np.ndarray, n: int, widest: float, out: Any, scratch: np.ndarray) -> Any:
+def _tabulate(values: np.ndarray, sizes: np.ndarray, n: int, widest: float, out: Any, buckets: np.ndarray) -> Any:
     """Fill the prefix sums and the table that finds a value, side by side. Return the limbs' shifts."""
     (anchors, prefix, table), shifts = out, np.empty(2)
     for half in prange(2):
         if half:
-            windows.index_values(values, scratch, table)
+            windows.index_values(values, buckets, table)
         else:
             shifts[0], shifts[1] = windows.prefix_sums(values, sizes, n, widest, anchors, prefix)
     return shifts[0], shifts[1]
@@ -105,8 +116,8 @@ def _listen(line: Any, x: np.ndarray, bounds: np.ndarray, conflicting: bool, out
     for chunk in prange(len(notes)):
         a, b = span(chunk, len(x))
         same = values, count, sizes, anchors, table, prefix, shift, square_shift, epsilon, underflow, one_stretch
-        own, scratch = bounds if shared else bounds[a:b], windows.window_scratch(x)
-        windows.window_sums(same, x[a:b], own, a, shared, conflicting, scratch, degree[a:b], force[a:b], notes[chunk])
+        own, rows = bounds if shared else bounds[a:b], windows.window_scratch(x)
+        windows.window_sums(same, x[a:b], own, a, shared, conflicting, rows, degree[a:b], force[a:b], notes[chunk])
     windows.add_totals(notes, conflicting, totals)
 
 
@@ -163,46 +174,29 @@ def _one_run(
     return count
 
 
-_one_run_serially = _one_run.serial
-
-
-@Kernel
-def _many_runs(
-    x: np.ndarray,
-    bounds: np.ndarray,
-    ids: np.ndarray,
-    labels: np.ndarray,
-    members: np.ndarray,
-    sizes: np.ndarray,
-    counts: np.ndarray,
-    floats: np.ndarray,
-    integers: np.ndarray,
-    prefix: np.ndarray,
-    workers: int,
-    conflicting: bool,
-    epsilon: float,
-    underflow: float,
-    degree: np.ndarray,
-    force: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    for worker in prange(workers):
-        for k in range(np.int64(worker) * len(x) // workers, (np.int64(worker) + 1) * len(x) // workers):
-            run = ids[k]
-            counts[run] = _one_run_serially(
-                x[k],
-                bounds[k % len(bounds)],
-                labels[run],
-                members[run],
-                sizes[run],
-                counts[run],
-                floats[worker],
-                integers[worker],
-                prefix[worker],
-                conflicting,
-                epsilon,
-                underflow,
-                degree[k],
-                force[k],
-                totals[k],
-            )
+def _some_runs(address: Any, first: int, last: int, worker: int) -> None:
+    given = carray(address, 1, _FRAME)[0]
+    runs, n, everyone, workers = given.runs, given.n, (given.all_runs, given.n), given.workers
+    x, ids = carray(pointer(given.x), (runs, n), REAL), carray(pointer(given.ids), runs, np.int64)
+    bounds = carray(pointer(given.bounds), (given.bound_rows, given.bound_columns), REAL)
+    labels, members = (
+        carray(pointer(given.labels), everyone, np.uint32),
+        carray(pointer(given.members), everyone, np.uint32),
+    )
+    sizes, counts = (
+        carray(pointer(given.sizes), everyone, np.uint32),
+        carray(pointer(given.counts), given.all_runs, np.int64),
+    )
+    floats = carray(pointer(given.floats), (workers, 2, n + _PADDING), REAL)[worker]
+    integers = carray(pointer(given.integers), (workers, 5, n + 2 - n % 2), np.uint32)[worker]
+    prefix = carray(pointer(given.prefix), (workers, n + 1, 3 if given.bound_columns == 1 else 5), np.float64)[worker]
+    degree, force = carray(pointer(given.degree), (runs, n), REAL), carray(pointer(given.force), (runs, n), REAL)
+    totals, settings = (
+        carray(pointer(given.totals), (runs, 4), np.float64),
+        (given.conflicting > 0, given.epsilon, given.underflow),
+    )
+    for k in range(first, last):
+        run = ids[k]
+        known = labels[run], members[run], sizes[run], counts[run]
+        out = degree[k], force[k], totals[k]
+        counts[run] = _one_run(x[k], bounds[k % len(bounds)], *(known + (floats, integers, prefix) + settings + out))  # noqa: RUF005

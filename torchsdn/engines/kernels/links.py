@@ -1,169 +1,109 @@
-"""The edges engine on the CPU, for Distance.
+"""The edges engine on the CPU: one listener at a time, with its links in the lanes."""
 
-Rows are short and uneven, so links go in batches that ignore them: gather the states, weigh, and add to the rows.
-"""
+from functools import cache
 
-from typing import Any
-
-import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from torchsdn.engines.kernels import lanes
-from torchsdn.engines.kernels.jit import Kernel, routine
-from torchsdn.engines.kernels.lanes import LANES, absolute, double, like, load, store, where
-from torchsdn.engines.kernels.rules import CONFLICTING, rule_of, tie_margin, weigh
-from torchsdn.engines.kernels.tally import ENERGY, SIZE, TIES, add, add_up, close
-from torchsdn.engines.problem import Problem, Sums
+from torchsdn.engines.kernels.entries import generated
+from torchsdn.engines.kernels.tally import (
+    ZERO,
+    Layout,
+    Tally,
+    add_pair,
+    add_up,
+    bound_to,
+    columns_of,
+    scratch,
+    setting_fields,
+    table,
+    write_totals,
+)
+from torchsdn.engines.problem import Problem
+from torchsdn.engines.program import Buffer, Entry, Outputs, Program
+from torchsdn.formulas.code import Code, field
+from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, load, ramp, smaller, symbol
+from torchsdn.formulas.pairs import Formula, Terms
+from torchsdn.formulas.values import STORAGE
 
-# Listeners in one job, and vectors of links in one batch.
-_ROWS, _VECTORS = 512, 16
-_BATCH = _VECTORS * LANES
-# A batch's rows: the links' bounds, a, and a·λ; then for each coordinate the listeners' states and the speakers'.
-_BOUND, _STRENGTH, _WEIGHT, _STATES = range(4)
+_LANES, _ROWS = 8, 64
+# So many vectors of links are added plainly.
+_VECTORS = 16
+# On a large graph the states are far apart in memory, so they are sent for this many links ahead.
+_AHEAD, _STATES_IN_CACHE = 64, 2**16
 
 
-def sums(problem: Problem, x: Tensor) -> Sums:
-    (runs, _, d), rows, states = x.shape, problem.rows, x.detach().contiguous().numpy()
-    links: Any = problem.links
-    bounds: Any = problem.bounds
-    degree, force = np.empty((runs, len(rows)), states.dtype), np.empty((runs, len(rows), d), states.dtype)
-    parts, totals = np.empty((runs, 3, -(-len(rows) // _ROWS))), np.empty((runs, 4))
-    workers = torch.get_num_threads()
-    # The spare rows keep the threads' scratch on separate cache lines.
-    scratch = (
-        lanes.zeros(workers, _STATES + 2 * d + 1, _BATCH, dtype=x.dtype),
-        np.empty((workers, d + 2, min(_ROWS, len(rows)))),
-        lanes.zeros(workers, 12, LANES),
+def plan(program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
+    links, formula, rows, (_, n, d) = problem.links, problem.formula, problem.rows, problem.like.shape
+    assert links is not None and isinstance(formula, Formula)
+    parts = scratch(problem.count, -(-len(rows) // _ROWS), 4)
+    fields = {**setting_fields(problem), **formula.tables, "points": x, "mu": mu, "edges": links.edges}
+    fields |= {"starts": torch.from_numpy(links.starts), "speakers": links.j, "links": len(links.j), "edge": links.edge}
+    fields |= {"strengths": links.weight, "chunks": parts.shape[1], "rows": len(rows), "first_row": rows.start}
+    fields |= {"degree": out.degree, "force": out.force, "curvature": out.curvature, "parts": parts}
+    strengths = None if links.weight is None else STORAGE[links.weight.dtype]
+    entry = _summing(formula.terms, Layout.of(problem), out.curvature is not None, strengths, n * d > _STATES_IN_CACHE)
+    program.add(
+        entry, problem.count * parts.shape[1], problem.count * d * (2 * len(links.j) + 10 * n), fields, formula.tape
     )
-    graph = (
-        links.starts[rows.start : rows.stop + 1],
-        *(ends.numpy().view(np.uint32) for ends in (links.i, links.j)),
-        np.empty(0) if links.weight is None else links.weight.numpy(),
-    )
-    settings = rows.start, bounds.detach().numpy(), *rule_of(problem), torch.finfo(x.dtype).eps
-    _listen.sized(states.size + runs * d * len(links.j))(
-        states, *graph, *settings, *scratch, degree, force, parts, totals
-    )
-    return Sums(*(torch.from_numpy(values) for values in (degree, force, degree[:, :, None], totals)))
+    add_up(program, parts, out.totals, 0.5)
 
 
-@Kernel
-def _listen(
-    x: np.ndarray,
-    starts: np.ndarray,
-    i: np.ndarray,
-    j: np.ndarray,
-    strengths: np.ndarray,
-    first_row: int,
-    bounds: np.ndarray,
-    rule: int,
-    beta: float,
-    epsilon: float,
-    batches: np.ndarray,
-    row_sums: np.ndarray,
-    tallies: np.ndarray,
-    degree: np.ndarray,
-    force: np.ndarray,
-    parts: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    chunks, workers = parts.shape[2], len(batches)
-    for worker in prange(workers):
-        for job in range(np.int64(worker), len(x) * chunks, workers):
-            run, chunk = job // chunks, job % chunks
-            a, b = chunk * _ROWS, min((chunk + 1) * _ROWS, degree.shape[1])
-            batch, own_sums, own_bounds = batches[worker], row_sums[worker], bounds[run % len(bounds)]
-            _begin(own_bounds[0], batch, own_sums)
-            for start in range(starts[a], starts[b], _BATCH):
-                stop = min(start + _BATCH, starts[b])
-                _gather(x[run], i[start:stop], j[start:stop], strengths[start:stop], own_bounds, batch)
-                _weigh(batch, stop - start, x.shape[2], rule, beta, epsilon, tallies[worker])
-                _scatter(batch, i[start:stop], first_row + a, own_sums, x[run], j[stop:])
-            _finish(own_sums, degree[run, a:b], force[run, a:b])
-            close(tallies[worker], parts[run], chunk)
-    add_up(parts, totals)
+@cache
+def _summing(terms: Terms, layout: Layout, curvature: bool, strengths: str | None, large: bool) -> Entry:
+    code, kind, d, chunks = Code(_LANES), terms.kind, terms.d, field("chunks")
+    strength = symbol("strength", kind) if strengths or layout.mass else None
+    columns = columns_of(terms, curvature, strength)
+    code.hoist(expr for column in columns for expr in column[1:4])
+    with code.each(code.first, code.last) as job:
+        run, top = code.now(job / chunks), code.now(apply("fmod", job, chunks) * _ROWS)
+        start = code.now(run * field("n"))
+        totals = {
+            name: Tally(code, exact) for name, *_, exact in columns if name in ("energy", "lyapunov", "size", "ties")
+        }
 
+        def state(name: str, agent: Expr) -> dict[Expr, Expr]:
+            return {
+                symbol(name, kind, axis): load(field("points"), (agent + start) * d + axis, kind) for axis in range(d)
+            }
 
-@routine
-def _begin(bound: float, batch: np.ndarray, sums: np.ndarray) -> None:
-    for k in range(_BATCH):
-        batch[_BOUND, k], batch[_STRENGTH, k] = bound, 1
-    for column in range(len(sums)):
-        for row in range(sums.shape[1]):
-            sums[column, row] = 0
-
-
-@routine
-def _gather(
-    x: np.ndarray, i: np.ndarray, j: np.ndarray, strengths: np.ndarray, bounds: np.ndarray, batch: np.ndarray
-) -> None:
-    for axis in range(x.shape[1]):
-        own, other = batch[_STATES + 2 * axis], batch[_STATES + 2 * axis + 1]
-        for k in range(len(j)):
-            own[k], other[k] = x[i[k], axis], x[j[k], axis]
-    for k in range(len(i) if len(bounds) > 1 else 0):
-        batch[_BOUND, k] = bounds[i[k]]
-    for k in range(len(strengths)):
-        batch[_STRENGTH, k] = strengths[k]
-    # A job's last batch is filled up with links that add nothing.
-    for k in range(len(j), len(j) + -len(j) % LANES):
-        for row in range(len(batch)):
-            batch[row, k] = 0
-
-
-@routine
-def _weigh(batch: np.ndarray, links: int, d: int, rule: int, beta: float, epsilon: float, tally: np.ndarray) -> None:
-    """Find each link's a·λ, put xi − xj in the place of xi, and add to the totals."""
-    energy = size = ties = double(0.0)
-    for k in range((links + LANES - 1) // LANES):
-        bound, strength = absolute(load(batch, _BOUND * _VECTORS + k)), load(batch, _STRENGTH * _VECTORS + k)
-        squared = norm = like(bound, 0.0)
-        for axis in range(d):
-            at = (_STATES + 2 * axis) * _VECTORS + k
-            gap = load(batch, at) - load(batch, at + _VECTORS)
-            norm += absolute(load(batch, at))
-            squared += gap * gap
-            store(batch, at, gap)
-        excess = squared - bound * bound
-        weight, psi = weigh(rule, beta, excess)
-        weight, psi = weight * strength, psi * strength
-        store(batch, _WEIGHT * _VECTORS + k, weight)
-        energy += psi
-        size += where(weight != 0.0, double(absolute(weight)) * (squared + bound * bound) * 0.5, 0.0)
-        if rule <= CONFLICTING:
-            ties = where(absolute(excess) < tie_margin(bound, norm, epsilon), 1.0, ties)
-        else:
-            size += absolute(psi)
-    add(tally, ENERGY, energy)
-    add(tally, SIZE, size)
-    add(tally, TIES, ties)
-
-
-@routine
-def _scatter(
-    batch: np.ndarray, i: np.ndarray, first_row: int, sums: np.ndarray, x: np.ndarray, coming: np.ndarray
-) -> None:
-    """Add the batch to its rows, and meanwhile send for the states that the next batch will need."""
-    weights, first = batch[_WEIGHT], np.uint64(first_row)
-    degree, force, gaps = sums[0], sums[1], batch[_STATES]
-    for k in range(len(i)):
-        if k < len(coming):
-            lanes.prefetch(x, coming[k], 0)
-        row, weight = i[k] - first, np.float64(weights[k])
-        degree[row] += weight
-        force[row] += weight * gaps[k]
-    for axis in range(1, x.shape[1]):
-        force, gaps = sums[1 + axis], batch[_STATES + 2 * axis]
-        for k in range(len(i)):
-            force[i[k] - first] += np.float64(weights[k]) * gaps[k]
-
-
-@routine
-def _finish(sums: np.ndarray, degree: np.ndarray, force: np.ndarray) -> None:
-    for row in range(len(degree)):
-        degree[row] = sums[0, row]
-    for axis in range(force.shape[1]):
-        for row in range(len(degree)):
-            force[row, axis] = sums[1 + axis, row]
+        with code.each(top, smaller(top + _ROWS, field("rows"))) as row:
+            i = code.now(row + field("first_row"))
+            own = bound_to(
+                columns, {symbol("i", WHOLE): i, **state("xi", i), **layout.bound(kind, run, i, symbol("j", WHOLE))}
+            )
+            code.hoist(expr for column in own for expr in column[1:4])
+            mass = code.now(table("masses", kind, run, i).to(DOUBLE)) if layout.mass else 1
+            sums = {column.name: code.variable(ZERO, True) for column in columns if column.name not in totals}
+            first, last = (code.now(load(field("starts"), i + later, WHOLE)) for later in (0, 1))
+            with code.each(first, last, _LANES * _VECTORS) as batch:
+                partial = {name: code.variable(ZERO, True) for name in [*sums, *totals]}
+                with code.each(batch, smaller(batch + _LANES * _VECTORS, last), _LANES) as link:
+                    for lane in range(_LANES * large):
+                        coming = load(field("speakers"), smaller(link + (_AHEAD + lane), field("links") - 1), "i32")
+                        code.prefetch(field("points"), (coming + start) * d, kind)
+                    # A lane without a link reads agent 0 and edge 0.
+                    active = code.now(ramp(link) < last)
+                    j = load(field("speakers"), ramp(link), "i32", active)
+                    fixed = (
+                        load(field("strengths"), ramp(link), strengths, active).to(kind)
+                        if strengths
+                        else constant(1, kind)
+                    )
+                    edge = load(field("edge"), ramp(link), "i32", active)
+                    speaker = {symbol("j", WHOLE): j, **state("xj", j)}
+                    speaker[symbol("strength", kind)] = fixed * table("masses", kind, run, j) if layout.mass else fixed
+                    speaker[symbol("mu", kind)] = load(field("mu"), edge + run * field("edges"), kind)
+                    add_pair(code, partial, bound_to(own, speaker), active)
+                for name, variable in sums.items():
+                    code[variable] += code[partial[name]]
+                for name, tally in totals.items():
+                    tally.add(code[partial[name]] * mass)
+            place = run * field("rows") + row
+            for column, variable in enumerate(sums.values(), -1):
+                name = "degree" if column < 0 else "force" if column < d else "curvature"
+                code.write(
+                    field(name), place if column < 0 else place * d + column % d, code.across(code[variable]).to(kind)
+                )
+        write_totals(code, job, {name: tally.total() for name, tally in totals.items()})
+    return generated(code)

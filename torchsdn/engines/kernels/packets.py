@@ -1,181 +1,116 @@
-"""The tree and dense engines on the CPU: listeners go in packets, through a tree or past every agent.
+"""The dense and tree engines on the CPU: which generated kernels to call, and with what."""
 
-An agent's sums do not depend on which others share its packet.
-"""
+import math
+from functools import cache, partial
 
-from typing import Any
-
-import numpy as np
 import torch
-from numba import prange
 from torch import Tensor
 
-from torchsdn.engines.kernels import cells, lanes
-from torchsdn.engines.kernels.jit import Kernel, routine
-from torchsdn.engines.kernels.lanes import LANES, absolute, double, like, load, some, store, where
-from torchsdn.engines.kernels.pairs import DEGREE, FORCE, SQUARES, TILE, count, settle, visit_sharp, visit_smooth
-from torchsdn.engines.kernels.rules import ALIGNED, CONFLICTING, EXPONENTIAL, rule_of, tie_margin
-from torchsdn.engines.kernels.tally import ENERGY, SIZE, TIES, add_up, close, take
-from torchsdn.engines.problem import Problem, Sums
+from torchsdn.engines.kernels import cells
+from torchsdn.engines.kernels.entries import generated
+from torchsdn.engines.kernels.tally import Layout, add_up, scratch, setting_fields
+from torchsdn.engines.kernels.tasks import Listing, Ranking, Summing
+from torchsdn.engines.kernels.walk import LANES, Route, Walk, speaker_parts
+from torchsdn.engines.problem import Problem
+from torchsdn.engines.program import Buffer, Entry, Fields, Outputs, Program
+from torchsdn.formulas.code import Code, field
+from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, load, substitute, symbol
+from torchsdn.formulas.pairs import Formula, Terms
 
-# Threads take turns at this many packets, which evens out crowded and empty regions.
-_TURN = 4
 
+class Packets:
+    """Adds to the program what every walk needs first: the tree, and under ``Nearest`` each listener's last link."""
 
-def sums(problem: Problem, x: Tensor, tree: bool) -> Sums:
-    (runs, n, d), rows, states = x.shape, problem.rows, x.detach().contiguous().numpy()
-    bounds: Any = problem.bounds
-    finite = np.isfinite(states).all((1, 2))
-    rule, beta = rule_of(problem)
-    # A transfer function costs less where a whole packet is far from its steep part, so like goes with like.
-    forest = cells.grow(states, finite) if tree else cells.no_cells(states, ordered=rule >= EXPONENTIAL)
-    places = np.arange(n)[None]
-    if len(rows) < n:
-        places = (np.flatnonzero((forest.agents >= rows.start) & (forest.agents < rows.stop)) % n).reshape(
-            -1, len(rows)
+    def __init__(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, tree: bool) -> None:
+        assert isinstance(problem.formula, Formula)
+        self._program, self._problem, self._formula = program, problem, problem.formula
+        (_, n, d), runs, rows, terms = problem.like.shape, problem.count, problem.rows, problem.formula.terms
+        self._route, self._by_rank = Route(tree, Layout.of(problem), tree and len(rows) < n), bool(problem.dual.count)
+        self._ball = problem.dual.side if tree and problem.radius and not problem.space.wraps else 0
+        self._packets, self._work = (
+            -(-len(rows) // LANES),
+            runs * len(rows) * n * d * (0.3 if problem.radius and terms.flat else 1),
         )
-    degree, force = np.empty((runs, len(rows)), states.dtype), np.empty((runs, len(rows), d), states.dtype)
-    parts, totals = np.empty((runs, 3, -(-len(rows) // LANES))), np.empty((runs, 4))
-    workers = torch.get_num_threads()
-    # The spare rows keep the threads' scratch on separate cache lines.
-    scratch = lanes.zeros(workers, d + TILE + 8, LANES, dtype=x.dtype), lanes.zeros(workers, 2 * (FORCE + d) + 8, LANES)
-    listeners = places, rows.start, bounds.detach().numpy(), finite
-    settings = rule, beta, torch.finfo(x.dtype).eps
-    _listen.sized(force.size * n / 4)(*forest, *listeners, *settings, *scratch, degree, force, parts, totals)
-    if not finite.all():
-        degree[~finite] = force[~finite] = totals[~finite] = np.nan
-    return Sums(*(torch.from_numpy(values) for values in (degree, force, degree[:, :, None], totals)))
+        self._fields = {**setting_fields(problem), **problem.formula.tables, "points": x, "mu": mu}
+        self._fields |= {"packets": self._packets, "rows": len(rows), "first_row": rows.start}
+        if tree:
+            self._grow(x, speaker_parts(terms, self._by_rank))
+        if self._by_rank:
+            last = {"last_g": scratch(runs, n, dtype=problem.like.dtype), "last_j": scratch(runs, n, dtype=torch.int64)}
+            self._fields |= {"k": min(problem.dual.count or 0, n), **last}
+            self._walk(_ranking(terms, self._route), {})
+
+    def _grow(self, x: Buffer, parts: list[Expr]) -> None:
+        problem, program = self._problem, self._program
+        # Which places listen is known only once the tree stands.
+        growing = Program() if self._route.some_rows else program
+        forest = cells.grow(growing, problem, x, moments=bool(self._ball) or problem.mass is not None)
+        self._fields |= forest
+        if self._route.some_rows:
+            growing.run()
+            agents, rows = forest["agents"], problem.rows
+            assert isinstance(agents, Tensor)
+            self._fields["places"] = ((agents >= rows.start) & (agents < rows.stop)).nonzero()[:, 1].contiguous()
+        if parts:
+            n = problem.like.shape[1]
+            self._fields["ranges"] = scratch(problem.count, 2 * -(-n // LANES) - 1, len(parts), 2)
+            program.add(_ranging(tuple(parts)), problem.count, 5 * problem.count * n, self._fields, self._formula.tape)
+
+    def _walk(self, entry: Entry, more: Fields) -> None:
+        self._program.add(
+            entry, self._problem.count * self._packets, self._work, {**self._fields, **more}, self._formula.tape
+        )
+
+    def sum_into(self, out: Outputs) -> None:
+        entry = _summing(self._formula.terms, self._route, out.curvature is not None, self._by_rank, self._ball)
+        parts = scratch(self._problem.count, self._packets, 4)
+        self._walk(entry, {"degree": out.degree, "force": out.force, "curvature": out.curvature, "parts": parts})
+        add_up(self._program, parts, out.totals, 0.5)
+
+    def list_into(self, program: Program, cursors: Tensor, speakers: Tensor | None, weights: Tensor | None) -> None:
+        self._program, entry = program, _listing(self._formula.terms, self._route, self._by_rank)
+        self._walk(entry, {"cursors": cursors, "speakers": speakers, "weights": weights})
 
 
-@Kernel
-def _listen(
-    points: np.ndarray,
-    agents: np.ndarray,
-    spans: np.ndarray,
-    boxes: np.ndarray,
-    moments: np.ndarray,
-    places: np.ndarray,
-    first_row: int,
-    bounds: np.ndarray,
-    finite: np.ndarray,
-    rule: int,
-    beta: float,
-    epsilon: float,
-    scratch: np.ndarray,
-    tallies: np.ndarray,
-    degree: np.ndarray,
-    force: np.ndarray,
-    parts: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    packets, workers = parts.shape[2], len(scratch)
-    for worker in prange(workers):
-        for job in range(len(points) * packets):
-            run, packet = job // packets, job % packets
-            if job // _TURN % workers == worker and finite[run]:
-                _packet(
-                    points[run],
-                    agents[run % len(agents)],
-                    spans,
-                    boxes[run],
-                    moments[run],
-                    places[run % len(places), packet * LANES : (packet + 1) * LANES],
-                    first_row,
-                    bounds[run % len(bounds)],
-                    rule,
-                    beta,
-                    epsilon,
-                    scratch[worker],
-                    tallies[worker],
-                    degree[run],
-                    force[run],
-                )
-                close(tallies[worker], parts[run], packet)
-    add_up(parts, totals)
+@cache
+def _summing(terms: Terms, route: Route, curvature: bool, by_rank: bool, ball: int) -> Entry:
+    task = partial(
+        Summing, terms=terms, layout=route.layout, curvature=curvature, by_rank=by_rank, ball=ball, tree=route.tree
+    )
+    return generated(Walk(terms, route, speaker_parts(terms, by_rank)).write(task))
 
 
-@routine
-def _packet(
-    points: np.ndarray,
-    agents: np.ndarray,
-    spans: np.ndarray,
-    boxes: np.ndarray,
-    moments: np.ndarray,
-    places: np.ndarray,
-    first_row: int,
-    bounds: np.ndarray,
-    rule: int,
-    beta: float,
-    epsilon: float,
-    scratch: np.ndarray,
-    tally: np.ndarray,
-    degree: np.ndarray,
-    force: np.ndarray,
-) -> None:
-    """Write these listeners' degrees and forces, and leave their share of the totals in the tally."""
-    (n, d), spare = points.shape, len(tally) - 1
-    own, weights = scratch[: d + 1], scratch[d + 1 :]
-    for lane in range(LANES):
-        place = places[min(lane, len(places) - 1)]
-        for axis in range(d):
-            own[axis, lane] = points[place, axis]
-        own[d, lane] = bounds[agents[place] if len(bounds) > 1 else 0]
-        tally[spare, lane] = place if lane < len(places) else -1
-    bound, positions = absolute(load(own, d)), load(tally, spare)
-    size, reach, present = like(bound, 0.0), bound * bound, positions >= 0.0
-    for axis in range(d):
-        size += absolute(load(own, axis))
-    margin = tie_margin(bound, size, epsilon)
-    listeners = own, weights, reach, margin
-
-    if rule <= CONFLICTING:
-        _walk(points, spans, boxes, moments, listeners, rule == CONFLICTING, tally)
-        # Each listener has met itself.
-        links, squares = take(tally, DEGREE) - (rule == ALIGNED), take(tally, SQUARES)
-        ties = take(tally, TIES) - where(reach < margin, double(1.0), 0.0)
-        energy, magnitude = (squares - links * reach) * 0.5, (squares + links * reach) * 0.5
-        energy = where((energy > 0.0) ^ (rule == CONFLICTING), 0.0 * energy, energy)
-    else:
-        for a in range(0, n, TILE):
-            visit_smooth(points, a, min(a + TILE, n), listeners, positions, rule, beta, tally)
-        links, energy, magnitude, ties = take(tally, DEGREE), take(tally, ENERGY), take(tally, SIZE), double(0.0)
-    count(tally, ENERGY, where(present, energy, 0.0))
-    count(tally, SIZE, where(present, magnitude, 0.0))
-    count(tally, TIES, ties)
-
-    store(own, d, links)
-    for axis in range(d):
-        store(own, axis, take(tally, FORCE + axis))
-    for lane in range(len(places)):
-        row = agents[places[lane]] - first_row
-        degree[row] = own[d, lane]
-        for axis in range(d):
-            force[row, axis] = own[axis, lane]
+@cache
+def _ranking(terms: Terms, route: Route) -> Entry:
+    walk = Walk(terms, route, speaker_parts(terms, True), field("k") * (2 * LANES))
+    return generated(walk.write(partial(Ranking, terms=terms, scratch=walk.scratch)))
 
 
-@routine
-def _walk(
-    points: np.ndarray,
-    spans: np.ndarray,
-    boxes: np.ndarray,
-    moments: np.ndarray,
-    listeners: Any,
-    conflicting: bool,
-    tally: np.ndarray,
-) -> None:
-    """Settle for each listener the largest cells that lie on one side of its bound, and visit the other leaves."""
-    # A lane that has settled a cell sits out that cell's descendants.
-    cell, resume, n = 0, double(0.0), len(points)
-    while cell < (len(spans) or (n + TILE - 1) // TILE):
-        # Without a tree there are only leaves, and all are visited.
-        a, b, end, undecided = cell * TILE, min((cell + 1) * TILE, n), cell + 1, resume <= cell
-        if len(spans):
-            a, b, end = spans[cell, 0], spans[cell, 1], spans[cell, 2]
-            settled = settle(boxes, moments, cell, b - a, listeners, undecided, conflicting, tally)
-            resume, undecided = where(settled, end, resume), undecided ^ settled
-        if not some(undecided):
-            cell = end
-            continue
-        cell += 1
-        if cell == end:
-            visit_sharp(points, a, b, listeners, undecided, conflicting, tally)
+@cache
+def _listing(terms: Terms, route: Route, by_rank: bool) -> Entry:
+    return generated(
+        Walk(terms, route, speaker_parts(terms, by_rank)).write(partial(Listing, terms=terms, by_rank=by_rank))
+    )
+
+
+@cache
+def _ranging(parts: tuple[Expr, ...]) -> Entry:
+    """The least and greatest of each part in each cell, from the leaves up. A job is a run."""
+    code, cells, ranges = Code(2), field("cells"), field("ranges")
+    with code.each(code.first, code.last) as run, code.each(0, cells) as back:
+        cell = code.now(cells - 1 - back)
+        first, last, after = (code.now(load(field("spans"), cell * 3 + column, WHOLE)) for column in range(3))
+        ends = [(place, op) for place in range(len(parts)) for op in ("min", "max")]
+        found = [code.variable(constant(math.inf if op == "min" else -math.inf, DOUBLE)) for _, op in ends]
+        with code.when(after.equals(cell + 1)), code.each(first, last) as point:
+            values = substitute(parts, {symbol("j", WHOLE): load(field("agents"), run * field("n") + point, "u32")})
+            for variable, (place, op) in zip(found, ends, strict=True):
+                code[variable] = apply(op, code[variable], values[place].to(DOUBLE))
+        with code.when(after > cell + 1):
+            children = cell + 1, load(field("spans"), (cell + 1) * 3 + 2, WHOLE)
+            for column, (variable, (_, op)) in enumerate(zip(found, ends, strict=True)):
+                both = (code.read(ranges, (run * cells + child) * len(ends) + column, DOUBLE) for child in children)
+                code[variable] = apply(op, *both)
+        for column, variable in enumerate(found):
+            code.write(ranges, (run * cells + cell) * len(ends) + column, code[variable])
+    return generated(code)

@@ -1,58 +1,142 @@
-"""Running sums that keep what each addition rounds off. In a tally, sum k is row 2k plus row 2k + 1."""
+"""What the generated kernels share: adding pairs to a listener's sums, and adding up the runs' totals."""
 
-from typing import Any
+from collections.abc import Mapping
+from functools import cache
+from typing import NamedTuple
 
-import numpy as np
+import torch
+from torch import Tensor
 
-from torchsdn.engines import problem
-from torchsdn.engines.kernels import lanes
-from torchsdn.engines.kernels.jit import inline, routine
-from torchsdn.engines.kernels.lanes import double, load, store
+from torchsdn.engines.kernels.entries import generated
+from torchsdn.engines.problem import Problem, two_sum
+from torchsdn.engines.program import Buffer, Entry, Fields, Program
+from torchsdn.formulas.code import Code, Variable, field
+from torchsdn.formulas.elementary import multiply_add
+from torchsdn.formulas.expression import DOUBLE, FALSE, TRUE, Expr, constant, load, ramp, substitute, symbol, where
+from torchsdn.formulas.pairs import Terms
 
-# The first three sums of a tally: Σ a·ψ, the size of its terms, and the number of near ties.
-ENERGY, SIZE, TIES = range(3)
-
-two_sum = inline(problem.two_sum)
-
-
-@inline
-def add(tally: np.ndarray, k: int, values: Any) -> None:
-    rounded, rest = two_sum(load(tally, 2 * k), values)
-    store(tally, 2 * k, rounded)
-    store(tally, 2 * k + 1, load(tally, 2 * k + 1) + rest)
+ZERO = constant(0, DOUBLE)
 
 
-@inline
-def take(tally: np.ndarray, k: int) -> Any:
-    """Sum k, which then starts again from zero."""
-    values = load(tally, 2 * k) + load(tally, 2 * k + 1)
-    lanes.store(tally, 2 * k, double(0.0))
-    lanes.store(tally, 2 * k + 1, double(0.0))
-    return values
+class Tally:
+    """A running sum in float64. If ``exact``, it keeps what each addition rounds off."""
+
+    def __init__(self, code: Code, exact: bool = True, wide: bool = True) -> None:
+        self._code, self._sum = code, code.variable(ZERO, wide)
+        self._lost = code.variable(ZERO, wide) if exact else None
+
+    def add(self, value: Expr) -> None:
+        code = self._code
+        code[self._sum], rest = two_sum(code[self._sum], value.to(DOUBLE))
+        if self._lost is not None:
+            code[self._lost] += rest
+
+    def total(self) -> Expr:
+        return self._code[self._sum] if self._lost is None else self._code[self._sum] + self._code[self._lost]
 
 
-@routine
-def close(tally: np.ndarray, parts: np.ndarray, part: int) -> None:
-    """Move the first three sums, added over the lanes, to a column of ``parts``."""
-    for k in range(3):
-        store(tally, 2 * k, take(tally, k))
-        parts[k, part] = _sum(tally[2 * k])
-        store(tally, 2 * k, 0.0)
+class Column(NamedTuple):
+    """A pair adds ``factor``·``value`` where ``mask`` holds."""
+
+    name: str
+    mask: Expr
+    factor: Expr
+    value: Expr
+    exact: bool = True
 
 
-@routine
-def add_up(parts: np.ndarray, totals: np.ndarray) -> None:
-    """Each run's row of ``Sums.totals``, from the columns that ``close`` has filled."""
-    for run in range(len(parts)):
-        totals[run, problem.ENERGY] = totals[run, problem.LYAPUNOV] = _sum(parts[run, ENERGY]) / 2
-        totals[run, problem.MAGNITUDE] = _sum(parts[run, SIZE]) / 2
-        totals[run, problem.NEAR_TIES] = _sum(parts[run, TIES]) > 0
+def columns_of(terms: Terms, curvature: bool, strength: Expr | None) -> list[Column]:
+    """``strength`` is the pair's fixed weight times its speaker's mass. Two columns of one name add to one sum."""
+    one = constant(1, terms.kind)
+    fixed = one if strength is None else strength
+    linked, weight = terms.linked, fixed * terms.factor
+    bends = terms.bends if curvature else ()
+    columns = [
+        Column("degree", linked, weight, one, weight is not one),
+        *(Column(f"force{axis}", linked, weight, slope) for axis, slope in enumerate(terms.slopes)),
+        *(Column(f"curvature{axis}", linked, weight, bend) for axis, bend in enumerate(bends)),
+        Column("energy", TRUE, fixed, terms.energy),
+        Column("size", linked, abs(weight), terms.g_size, False),
+    ]
+    if terms.other_size is not None:
+        columns.append(Column("size", TRUE, abs(fixed), terms.other_size, False))
+    if terms.lyapunov is not None:
+        columns.append(Column("lyapunov", TRUE, fixed, terms.lyapunov))
+    return columns if terms.near_tie is FALSE else [*columns, Column("ties", terms.near_tie, one, one, False)]
 
 
-@routine
-def _sum(values: np.ndarray) -> float:
-    rounded = lost = 0.0
-    for k in range(len(values)):
-        rounded, rest = two_sum(rounded, values[k])
-        lost += rest
-    return rounded + lost
+def bound_to(columns: list[Column], values: Mapping[Expr, Expr]) -> list[Column]:
+    found = iter(substitute((expr for column in columns for expr in column[1:4]), values))
+    return [Column(column.name, next(found), next(found), next(found), column.exact) for column in columns]
+
+
+def add_pair(code: Code, sums: dict[str, Variable], columns: list[Column], active: Expr) -> None:
+    for name, mask, factor, value, _ in columns:
+        before = code[sums[name]]
+        factor, value, one = factor.to(before.kind), value.to(before.kind), constant(1, before.kind)
+        after = before + factor * value if one in (factor, value) else multiply_add(factor, value, before)
+        code[sums[name]] = where(active & mask, after, before)
+
+
+def write_totals(code: Code, job: Expr, totals: Mapping[str, Expr]) -> None:
+    """One job's share of ``Sums.totals``, from a sum for each lane."""
+    names = "energy", "lyapunov" if "lyapunov" in totals else "energy", "size", "ties"
+    across = {name: code.across(totals[name]) for name in dict.fromkeys(names) if name in totals}
+    for column, name in enumerate(names):
+        code.write(field("parts"), job * 4 + column, across.get(name, ZERO))
+
+
+def add_up(program: Program, parts: Tensor, totals: Buffer, share: float, earlier: Buffer | None = None) -> None:
+    """``share`` of the sum of each run's parts, of shape (runs, jobs, 4), and the earlier totals if there are any."""
+    fields: Fields = {"parts": parts, "jobs": parts.shape[1], "totals": totals, "share": share, "earlier": earlier}
+    program.add(_adding_up(), len(parts), parts.numel(), fields)
+
+
+@cache
+def _adding_up() -> Entry:
+    code, jobs = Code(4), field("jobs")
+    with code.each(code.first, code.last) as run:
+        tally, row = Tally(code), ramp(run * 4)
+        with code.each(run * jobs, (run + 1) * jobs) as job:
+            tally.add(load(field("parts"), ramp(job * 4), DOUBLE))
+        earlier = load(field("earlier"), row, DOUBLE, ~field("earlier").equals(0))
+        code.write(field("totals"), row, earlier + tally.total() * field("share", DOUBLE))
+    return generated(code)
+
+
+def table(name: str, kind: str, row: Expr, column: Expr, mask: Expr = TRUE) -> Expr:
+    """An entry of the matrix that ``table_fields`` describes."""
+    return load(field(name), row * field(f"{name}_down") + column * field(f"{name}_along"), kind, mask)
+
+
+def table_fields(name: str, matrix: Tensor | None) -> Fields:
+    """An axis of length 1 serves for every index."""
+    if matrix is None:
+        return {}
+    down, along = (stride * (size > 1) for stride, size in zip(matrix.stride(), matrix.shape, strict=True))
+    return {name: matrix, f"{name}_down": down, f"{name}_along": along}
+
+
+class Layout(NamedTuple):
+    """Which of a problem's settings a kernel looks up."""
+
+    mass: bool
+    pair_bounds: bool
+
+    @staticmethod
+    def of(problem: Problem) -> "Layout":
+        return Layout(problem.mass is not None, problem.radius is not None and problem.bounds is None)
+
+    def bound(self, kind: str, run: Expr, i: Expr, j: Expr, mask: Expr = TRUE) -> dict[Expr, Expr]:
+        return {symbol("bound", kind): table("bounds", kind, *((i, j) if self.pair_bounds else (run, i)), mask)}
+
+
+def setting_fields(problem: Problem) -> Fields:
+    bounds = problem.bounds
+    if bounds is None and problem.radius and problem.radius.of_pairs is not None:
+        bounds = problem.radius.of_pairs.to(problem.like)
+    return {**table_fields("bounds", bounds), **table_fields("masses", problem.masses), "n": problem.like.shape[1]}
+
+
+def scratch(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
+    return torch.empty(shape, dtype=dtype, device="cpu")

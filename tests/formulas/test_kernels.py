@@ -1,0 +1,200 @@
+"""Generated kernels, with and without pruning, against the path in plain torch."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import torchsdn as sdn
+from torchsdn.engines.dense import block_sums
+from torchsdn.formulas.pairs import Formula
+
+
+def points(*shape, seed=0, dtype=torch.float64):
+    return torch.rand(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed)).to(dtype)
+
+
+def agrees(model, curvature=False, tolerance=1e-11):
+    evaluator = model.evaluator()
+    problem = evaluator.problem()
+    x, mu = problem.like, evaluator.stored(problem)
+    with torch.no_grad():
+        found, wanted = evaluator.sums(problem, x, mu, curvature), block_sums(problem, x, mu, curvature)
+    assert isinstance(problem.formula, Formula), problem.formula
+    for name in ("degree", "force", *["curvature"] * curvature):
+        ours, theirs = getattr(found, name), getattr(wanted, name)
+        torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance * float(theirs.abs().max()), msg=lambda text, name=name: f"{name}: {text}")
+    scale = float(wanted.totals[:, 2].max())
+    torch.testing.assert_close(found.totals[:, :2], wanted.totals[:, :2], rtol=tolerance, atol=tolerance * scale)
+    return found, wanted
+
+
+def squared(a, b):
+    return ((a - b) ** 2).sum(-1)
+
+
+MATRIX, CENTER = torch.tensor([[2.0, 0.5], [0.5, 1.0]], dtype=torch.float64), points(2)
+WRITTEN = {
+    "norms": lambda a, b: (a - b).norm(dim=-1) + (a - b).norm(1, -1) + (a - b).norm(math.inf, -1) + (a - b).norm(3, -1) - 0.7,
+    "slices": lambda a, b: (a[..., 0] - b[..., 0]).abs() ** 1.5 + (a - b)[..., 1:].square().mean(-1) + (a - b)[..., [1, 0]].prod(-1) - 0.05,
+    "matrices": lambda a, b: ((a - b) @ MATRIX * (a - b)).sum(-1) + torch.einsum("...i,ij,...j", a - b, MATRIX, a - b) + (a - b) @ CENTER - 0.1,
+    "circle": lambda a, b: ((a - b - (a - b).round()) ** 2 + ((a - b + 0.5) % 1 - 0.5).abs()).sum(-1) - 0.3,
+    "waves": lambda a, b: (1 - torch.cos(7 * (a - b))).sum(-1) + torch.sin(a * b).tanh().amax(-1) + torch.tan(a - b).amin(-1) - 0.5,
+    "angles": lambda a, b: torch.acos(torch.cosine_similarity(a, b, -1).clamp(max=0.9999)) + torch.atan2(*(a + b).unbind(-1)) * (a * b).asin().atan().sum(-1) - 0.5,
+    "logs": lambda a, b: (a.log() - b.log()).pow(2).sum(-1).log1p() + (a - b).sinh().erf().expm1().sum(-1) + 2 ** squared(a, b) - 1.3,
+    "kinks": lambda a, b: torch.where(a > b, (a - b).relu(), torch.maximum(b - a, a / 9)).max(-1).values + torch.minimum(a, b).sigmoid()[..., 0] - 0.8,
+    "layers": lambda a, b: torch.nn.functional.softplus(torch.cat([a - b, b - a], -1) * 9).logsumexp(-1) - 3,
+    "in place": lambda a, b: (a - b).abs_().pow_(2).sum(-1).add_(torch.zeros(a.shape[:-1])).sub_(0.04),
+}
+
+
+@pytest.mark.parametrize("name", WRITTEN)
+def test_what_people_write_is_traced_and_pruned(name):
+    found, _ = agrees(sdn.Lagrangian(points(300, 2) + 0.01 - 0.02 * points(300, 2), WRITTEN[name], engine="tree"), True, 1e-9)
+    assert 0 < found.degree.mean() < 299
+
+
+UNARY = [
+    *(torch.abs, torch.neg, torch.square, torch.sin, torch.cos, torch.tanh, torch.sigmoid, torch.relu, torch.round),
+    lambda a: (1 + a * a).sqrt(),
+    lambda a: (-a.abs()).exp(),
+    lambda a: (0.1 + a * a).log(),
+    lambda a: (0.2 + a.abs()) ** -1.3,
+    lambda a: a.clamp(-0.31, 0.43),
+    lambda a: a % 0.37,
+    lambda a: 3.1 * a - 0.7,
+]
+BINARY = [torch.add, torch.sub, torch.mul, torch.minimum, torch.maximum, lambda a, b: a / (1.5 + b.sin()), lambda a, b: torch.where(a > 0.123, a, b)]
+OWN = points(200, seed=5)
+LEAVES = [
+    lambda a, b, i, j: (a - b)[..., 0],
+    lambda a, b, i, j: (a - b)[..., 1],
+    lambda a, b, i, j: (a * b).sum(-1),
+    lambda a, b, i, j: a[..., 0] * OWN[j],
+    lambda a, b, i, j: b[..., 1] - OWN[i],
+]
+EXPRESSIONS = st.recursive(
+    st.sampled_from(LEAVES),
+    lambda inner: st.one_of(
+        st.builds(lambda f, e: lambda *pair: f(e(*pair)), st.sampled_from(UNARY), inner),
+        st.builds(lambda f, e, h: lambda *pair: f(e(*pair), h(*pair)), st.sampled_from(BINARY), inner, inner),
+    ),
+    max_leaves=6,
+)
+
+
+class Drawn(sdn.Measurement):
+    def __init__(self, function, level=0.0):
+        super().__init__()
+        self.function, self.level = function, level
+
+    def forward(self, xi, xj, i, j):
+        return self.function(xi, xj, i, j) + 1e-3 * (xi - xj).sum(-1) - self.level
+
+
+@settings(max_examples=30)
+@given(EXPRESSIONS, st.sampled_from([sdn.Aligned, sdn.Conflicting]), st.sampled_from([0.1, 0.5, 0.9]))
+def test_random_expressions(function, dual, share):
+    x, everyone = points(200, 2) * 3 - 1, torch.arange(200)
+    level = Drawn(function)(*torch.broadcast_tensors(x[:, None], x[None]), everyone[:, None], everyone).quantile(share)
+    agrees(sdn.Lagrangian(x, Drawn(function, float(level) + 1e-7), dual=dual(), engine="tree"), True, 1e-9)
+
+
+def ring(n):
+    return sdn.Graph(np.repeat(np.arange(n), 11), (np.arange(n)[:, None] + np.arange(1, 12)).ravel() % n, points(11 * n) + 0.5)
+
+
+def step_down(g):
+    return (g < 0.01).to(g.dtype) + (g < 0.02) * (1 + g.abs()) ** -2
+
+
+DUALS = {
+    "logistic": lambda: sdn.Transfer.logistic(3000),
+    "exponential": lambda: sdn.Transfer.exponential(900),
+    "integral": lambda: sdn.Transfer(lambda g: (-40 * g).exp(), lambda g: -(-40 * g).exp() / 40),
+    "quadrature": lambda: sdn.Transfer(step_down),
+    "fixed": sdn.Fixed,
+    "nearest": lambda: sdn.Nearest(5),
+    "augmented": lambda: sdn.Augmented(3.0, init=0.2),
+}
+
+
+@pytest.mark.parametrize(("name", "graph"), [(name, graph) for name in DUALS for graph in (False, True)[: 1 + (name != "nearest")]])
+def test_every_dual_with_masses_on_a_torus_in_an_ensemble(name, graph):
+    parts = {"dual": DUALS[name](), "graph": ring(300) if graph else None, "mass": points(2, 300, seed=1) + 0.5, "space": sdn.Torus()}
+    agrees(sdn.Lagrangian(points(2, 300, 1), sdn.Distance(0.1 * points(2, 300, seed=2)), **parts))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_the_tree_settles_weighted_cells_and_merged_clusters(dtype):
+    x = torch.cat([points(500, 2, dtype=dtype), points(3, 2, dtype=dtype).repeat(100, 1)])
+    for measurement, mass in ((sdn.Distance(0.3), points(800) + 1), (lambda a, b: squared(a, b) - 0.09, None)):
+        model = sdn.Lagrangian(x, measurement, mass=mass)
+        agrees(model, True, 200 * torch.finfo(dtype).eps)
+        assert model.engine == "tree"
+
+
+def test_a_lone_agent_follows_its_faint_neighbours():
+    x = torch.cat([points(999, 2) * 0.5, torch.tensor([[0.8, 0.8]])])
+    model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(5000))
+    found, wanted = agrees(model)
+    assert model.engine == "tree" and 0 < wanted.degree[0, -1] < 1e-190
+    torch.testing.assert_close(found.degree, wanted.degree, rtol=1e-12, atol=0)
+    torch.testing.assert_close(found.force[0, -1], wanted.force[0, -1], rtol=1e-12, atol=0)
+
+
+def test_a_change_between_steps_is_seen_and_compiles_nothing(monkeypatch):
+    held = {"reach": 0.5, "tensor": torch.tensor(1.0, dtype=torch.float64), "branch": False}
+
+    def g(a, b):
+        return (a - b).abs() - 1 if held["branch"] else (a - b) ** 2 / held["reach"] - held["tensor"]
+
+    model = sdn.Lagrangian([0.0, 0.6, 1.5], g)
+    assert model.degree().tolist() == [1, 1, 0]
+    with monkeypatch.context() as patch:
+        patch.setattr("torchsdn.engines.kernels.entries.address_of", None)
+        held["reach"] = 0.3
+        assert model.degree().tolist() == [0, 0, 0]
+        held["tensor"].fill_(9)
+        assert model.degree().tolist() == [2, 2, 2]
+    held["branch"] = True
+    assert model.degree().tolist() == [1, 2, 1]
+
+
+def test_what_cannot_be_traced_warns_once_and_only_if_large():
+    def g(a, b):
+        return torch.special.i0(a - b) - 1.01
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        for n in (20, 600):
+            model = sdn.Lagrangian(points(n), g)
+            sdn.simulate(model, sdn.optim.BCD(model, m=1), 2)
+    assert len(caught) == 1 and "uses i0" in str(caught[0].message)
+
+
+def test_an_index_beyond_its_tensor_is_torch_s_error():
+    measurement = Drawn(lambda a, b, i, j: OWN[j + shift])
+    shift = 0
+    model = sdn.Lagrangian(points(200, 2), measurement)
+    shift = 1
+    with pytest.raises(IndexError):
+        model.degree()
+
+
+@pytest.mark.parametrize("dual", [sdn.Aligned, DUALS["nearest"], DUALS["logistic"]])
+def test_the_network_has_the_links_of_a_plain_comparison(dual):
+    x = points(2, 600, 2)
+    g = (squared(x[:, :, None], x[:, None]) - 0.05**2) / 2 + torch.diag(torch.full((600,), math.inf))
+    model = sdn.Lagrangian(x, sdn.Distance(0.05), dual=dual())
+    weights = {sdn.Aligned: g <= 0, sdn.Nearest: g <= g.kthvalue(5, keepdim=True).values}.get(type(model.dual), (-3000 * g).sigmoid())
+    torch.testing.assert_close(model.network().to_dense(), weights.double(), rtol=1e-11, atol=1e-300)
+
+
+def test_a_network_that_would_not_fit_is_refused():
+    with pytest.raises(ValueError, match=r"about [\d,]+ links"):
+        sdn.Lagrangian(points(200_000), sdn.Distance(2)).network()

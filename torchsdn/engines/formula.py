@@ -1,0 +1,99 @@
+"""A problem's pairs as a formula, traced from the same torch code that blocks of pairs go through."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchsdn.engines.blocks import Block, ball, measure, straight
+from torchsdn.engines.problem import Problem, uses_kernels
+from torchsdn.formulas.antiderivative import tabulated
+from torchsdn.formulas.expression import FALSE, Expr, nodes
+from torchsdn.formulas.pairs import Formula, Measured, Weighed, terms_of
+from torchsdn.formulas.tracing import PAIRS, Tape, attempt
+from torchsdn.parts.stored import Stored
+
+EACH = (1, (PAIRS,))
+# Each coordinate is code of its own.
+_MOST_COORDINATES = 128
+# Each listener's nearest are kept on the stack.
+_MOST_NEAREST = 512
+_PAIRS_WORTH_A_WARNING = 250_000
+_MOST_TABLES = 16
+
+_without_settings: dict[tuple[object, ...], Formula] = {}
+_tables: dict[Hashable, dict[str, Tensor]] = {}
+
+
+def formula_of(problem: Problem) -> Formula | None:
+    """None where torch must do the work."""
+    if not uses_kernels(problem.like):
+        return None
+    if problem.formula is None:
+        problem.formula = attempt(lambda: _formula(problem))
+    return None if isinstance(problem.formula, str) else problem.formula
+
+
+def warn_if_slow(problem: Problem, warned: set[str]) -> None:
+    runs, n, _ = problem.like.shape
+    pairs = runs * (n * n if problem.links is None else len(problem.links.j))
+    if isinstance(why := problem.formula, str) and why and pairs >= _PAIRS_WORTH_A_WARNING and why not in warned:
+        warned.add(why)
+        warnings.warn(
+            f"the measurement or the dual uses {why}, which cannot be made into a kernel, so this model runs in plain "
+            "torch, many times more slowly; docs/performance.md lists the operations that can",
+            stacklevel=2,
+        )
+
+
+def _formula(problem: Problem) -> Formula | str:
+    """An empty text where nothing that the user wrote is to blame."""
+    d, dual, measurement = problem.like.shape[2], problem.dual, problem.measurement
+    if d > _MOST_COORDINATES or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
+        return ""
+    if not (problem.radius and dual.built_in and not dual.least_settings and not isinstance(dual, Stored)):
+        return _traced(problem)
+    key = type(dual), d, problem.like.dtype, type(problem.space), problem.space.periods(d), measurement.straight_pull(d)
+    return _without_settings.get(key) or _without_settings.setdefault(key, _traced(problem))
+
+
+def _traced(problem: Problem) -> Formula:
+    tape, dual = Tape(), problem.dual
+    measured = measured_on(tape, problem)
+    g, mu = (tape.input(name, EACH, problem.like.dtype) for name in ("g", "mu"))
+    given = mu if dual.count or isinstance(dual, Stored) else None
+    weight = one(tape, dual.weight(g, given).to(g.dtype))
+    energy = None if dual.by_quadrature else one(tape, dual.energy(g, given).to(g.dtype))
+    penalty = one(tape, dual.penalty(problem.like)) if isinstance(dual, Stored) else None
+    terms = terms_of(measured, Weighed(weight, energy, dual.built_in, dual.sharp or bool(dual.count), penalty))
+    return Formula(terms, tape, _table(problem, weight, tape) if energy is None else {})
+
+
+def one(tape: Tape, values: Tensor) -> Expr:
+    return tape.entries(values, EACH)[0]
+
+
+def measured_on(tape: Tape, problem: Problem) -> Measured:
+    d, dtype = problem.like.shape[2], problem.like.dtype
+    xi, xj = (tape.input(name, (*EACH, d), dtype) for name in ("xi", "xj"))
+    i, j = (tape.input(name, EACH[1:], torch.int64) for name in "ij")
+    block = Block(slice(None), problem.rows, i, j, xi, xj, edge=i)
+    if problem.radius is None:
+        g, pull = measure(problem, block), straight(problem, block)
+        return Measured(one(tape, g), d, slopes=None if pull is None else tape.entries(pull, (*EACH, d)))
+    difference, g, test, size, near_tie = ball(problem, replace(block, bound=tape.input("bound", EACH, dtype)))
+    tie = FALSE if near_tie is None else one(tape, near_tie)
+    return Measured(one(tape, g), d, one(tape, test), tape.entries(difference, (*EACH, d)), one(tape, size), tie)
+
+
+def _table(problem: Problem, weight: Expr, tape: Tape) -> dict[str, Tensor]:
+    """It is made again when a number in the transfer function has changed."""
+    used = (tape.givens[node.detail[0]] for node in nodes([weight]) if node.op == "given")
+    key = weight, repr([value.tolist() if isinstance(value, Tensor) else value for value in used])
+    if (table := _tables.get(key)) is None:
+        if len(_tables) >= _MOST_TABLES:
+            _tables.clear()
+        table = _tables[key] = tabulated(problem.dual.weight, problem.like.dtype)
+    return table

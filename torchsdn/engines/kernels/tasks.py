@@ -1,0 +1,215 @@
+"""What a packet of listeners can do on its walk: add up its sums, find its nearest, or list its links."""
+
+import math
+from functools import reduce
+
+from torchsdn.engines.kernels.tally import ZERO, Layout, Tally, add_pair, bound_to, columns_of, table, write_totals
+from torchsdn.engines.kernels.walk import LANES, Cell, Packet, Task
+from torchsdn.formulas.code import field
+from torchsdn.formulas.expression import (
+    DOUBLE,
+    SINGLE,
+    WHOLE,
+    Expr,
+    added,
+    constant,
+    larger,
+    load,
+    ramp,
+    smaller,
+    substitute,
+    symbol,
+    where,
+)
+from torchsdn.formulas.intervals import Interval, enclose
+from torchsdn.formulas.pairs import Terms
+
+# All the cells that a listener leaves out may change a sum by this share of its terms' size: half a rounding.
+_NEGLIGIBLE = {DOUBLE: 2.0**-54, SINGLE: 2.0**-25}
+
+
+def _before(g: Expr, j: Expr, other_g: Expr, other_j: Expr) -> Expr:
+    return (g < other_g) | (g.equals(other_g) & (j < other_j))
+
+
+def _values(packet: Packet, terms: Terms, by_rank: bool) -> dict[Expr, Expr]:
+    """Under ``Nearest``, a pair is linked if it comes no later than the last that ``Ranking`` has kept."""
+    if not by_rank:
+        return packet.values
+    row = packet.run * field("n") + packet.agents
+    last_g, last_j = (
+        load(field(name), row, kind, packet.present) for name, kind in (("last_g", terms.kind), ("last_j", WHOLE))
+    )
+    (g,) = substitute([terms.g], packet.values)
+    return packet.values | {symbol("mu", terms.kind): _before(g, symbol("j", WHOLE), last_g, last_j + 1).to(terms.kind)}
+
+
+def _never(truth: Interval) -> Expr:
+    return ~truth.high & ~truth.doubt
+
+
+class Summing(Task):
+    """``ball`` is the dual's side if whole cells can be added from their moments, and otherwise 0."""
+
+    def __init__(
+        self, packet: Packet, terms: Terms, layout: Layout, curvature: bool, by_rank: bool, ball: int, tree: bool
+    ) -> None:
+        super().__init__(packet)
+        code, self._terms, self._layout, self._ball = packet.code, terms, layout, ball
+        self._values = _values(packet, terms, by_rank)
+        self._columns = bound_to(
+            columns_of(terms, curvature, symbol("mass", terms.kind) if layout.mass else None), self._values
+        )
+        code.hoist(expr for column in self._columns for expr in column[1:4])
+        self._tallies = {column.name: Tally(code, column.exact) for column in self._columns}
+        self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
+        self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
+        self._signed |= {f"curvature{axis}": bend for axis, bend in enumerate(terms.bends) if curvature}
+        # Under a smooth dual: how large the terms of each sum are known to be.
+        names = [*self._signed, "degree", "size"] if tree and not terms.flat else []
+        self._scales = {name: Tally(code, False) for name in names}
+
+    def begin_visit(self) -> None:
+        self._partial = {name: self.code.variable(constant(0, self._terms.kind), True) for name in self._tallies}
+
+    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
+        add_pair(self.code, self._partial, bound_to(self._columns, speaker), active)
+
+    def end_visit(self, times: Expr | None) -> None:
+        for name, partial in self._partial.items():
+            value = self.code[partial].to(DOUBLE) * (1 if times is None else times)
+            self._tallies[name].add(value)
+            if name in self._scales:
+                self._scales[name].add(abs(value))
+
+    def _moment(self, cell: Expr, column: int) -> Expr:
+        return load(field("moments"), cell * (2 * self._terms.d + 2) + column, DOUBLE)
+
+    def _heard(self, cell: Expr, members: Expr) -> Expr:
+        return self._moment(cell, 2 * self._terms.d + 1) if self._layout.mass else members.to(DOUBLE)
+
+    def settle(self, cell: Cell, wanted: Expr) -> Expr:
+        terms, code = self._terms, self.code
+        roots = [terms.g, terms.linked, terms.near_tie, terms.weight, *self._signed.values()]
+        g, linked, tie, weight, *slopes = enclose(substitute(roots, self._values), cell.box)
+        wanted, heard = wanted & ~g.unsure() & _never(tie), self._heard(cell.number, cell.members)
+        if terms.flat:
+            whole = code.now(wanted & linked.low & ~linked.doubt) if self._ball else None
+            if whole is not None:
+                with code.when(whole):
+                    self._add_moments(cell, heard, whole)
+            return wanted & _never(linked) if whole is None else whole | (wanted & _never(linked))
+        # A cell's share of what may be left out is its share of the agents.
+        most = weight.size().to(DOUBLE) * (
+            self._heard(self.packet.run * field("cells"), field("n")) / _NEGLIGIBLE[terms.kind]
+        )
+        sizes = {
+            name: where(slope.unsure(), math.nan, slope.size())
+            for name, slope in zip(self._signed, slopes, strict=True)
+        }
+        sizes |= {"degree": constant(1, terms.kind), "size": g.high - g.low}
+        faint = reduce(
+            Expr.__and__, (most * size.to(DOUBLE) <= self._scales[name].total() for name, size in sizes.items())
+        )
+        settled = code.now(wanted & ~weight.unsure() & (g.size() < 2.0**60) & (faint | most.equals(0)))
+        with code.when(settled):
+            for name, value in zip(
+                ("energy", "size"), substitute(terms.of_g, {symbol("g", terms.kind): g.low}), strict=True
+            ):
+                self._tallies[name].add(where(settled, heard * value.to(DOUBLE), 0))
+        return settled
+
+    def _add_moments(self, cell: Cell, heard: Expr, whole: Expr) -> None:
+        kind, d = self._terms.kind, self._terms.d
+        own = (self._values[symbol("xi", kind, axis)].to(DOUBLE) for axis in range(d))
+        gaps = [
+            (x - self._moment(cell.number, axis)) - self._moment(cell.number, d + axis) for axis, x in enumerate(own)
+        ]
+        squares = heard * added(gap * gap for gap in gaps) + self._moment(cell.number, 2 * d)
+        bound = self._values[symbol("bound", kind)]
+        threshold = heard * (bound * bound).to(DOUBLE)
+        energy = (larger if self._ball > 0 else smaller)((squares - threshold) * 0.5, 0)
+        found = {"degree": heard, "energy": energy, "size": (squares + threshold) * 0.5}
+        for name, value in (found | {f"force{axis}": heard * gap for axis, gap in enumerate(gaps)}).items():
+            self._tallies[name].add(where(whole, value, 0))
+
+    def finish(self, sound: Expr) -> None:
+        code, job, run, agents, present, _ = self.packet
+        kind, d, row = self._terms.kind, self._terms.d, agents + (run * field("rows") - field("first_row"))
+        sums = {name: code.now(where(sound, tally.total(), math.nan)) for name, tally in self._tallies.items()}
+        code.write(field("degree"), row, sums["degree"].to(kind), present)
+        for place, name in enumerate(self._signed):
+            code.write(field("force" if place < d else "curvature"), row * d + place % d, sums[name].to(kind), present)
+        mass = table("masses", kind, run, agents, present).to(DOUBLE) if self._layout.mass else 1
+        write_totals(code, job, {name: where(present, value * mass, ZERO) for name, value in sums.items()})
+
+
+class Ranking(Task):
+    """Keeps each listener's k speakers of lowest (g, j) in order, and writes the last of them."""
+
+    def __init__(self, packet: Packet, terms: Terms, scratch: Expr) -> None:
+        super().__init__(packet)
+        code, k, self._kind = packet.code, field("k"), terms.kind
+        (self._g,) = substitute([terms.g], packet.values)
+        code.hoist([self._g])
+        self._rows, start = (scratch, code.now(scratch + k * (8 * LANES))), (constant(math.inf, terms.kind), field("n"))
+        with code.each(0, k) as rank:
+            for rows, value in zip(self._rows, start, strict=True):
+                code.write(rows, ramp(rank * LANES), value)
+        self._last = [code.variable(value, True) for value in start]
+
+    def _admits(self, g: Expr, j: Expr) -> Expr:
+        return _before(g, j, self.code[self._last[0]], self.code[self._last[1]])
+
+    def settle(self, cell: Cell, wanted: Expr) -> Expr:
+        g, j = enclose([self._g, symbol("j", WHOLE)], cell.box)
+        return wanted & ~g.unsure() & ~self._admits(g.low, j.low)
+
+    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
+        code, (g, j) = self.code, substitute([self._g, symbol("j", WHOLE)], speaker)
+        with code.when(admitted := code.now(active & self._admits(g, j))):
+            # The newcomer takes its place, and each that it pushes down takes the next.
+            moving = (
+                code.variable(where(admitted, g, math.inf), True),
+                code.variable(where(admitted, j, field("n")), True),
+            )
+            with code.each(0, field("k")) as rank:
+                new = [code[variable] for variable in moving]
+                old = [
+                    code.read(rows, ramp(rank * LANES), value.kind) for rows, value in zip(self._rows, new, strict=True)
+                ]
+                earlier = _before(*new, *old)
+                for side, rows in enumerate(self._rows):
+                    code[self._last[side]] = kept = where(earlier, new[side], old[side])
+                    code[moving[side]] = where(earlier, old[side], new[side])
+                    code.write(rows, ramp(rank * LANES), kept)
+
+    def finish(self, sound: Expr) -> None:
+        code, _, run, agents, present, _ = self.packet
+        for name, variable in zip(("last_g", "last_j"), self._last, strict=True):
+            code.write(field(name), agents + run * field("n"), code[variable], present)
+
+
+class Listing(Task):
+    """Writes each listener's links from its cursor on, and moves the cursor. Without ``speakers`` it only counts."""
+
+    def __init__(self, packet: Packet, terms: Terms, by_rank: bool) -> None:
+        super().__init__(packet)
+        code, self._row = packet.code, packet.agents + packet.run * field("n")
+        self._link = substitute([terms.linked, terms.weight], _values(packet, terms, by_rank))
+        code.hoist([*self._link, self._row])
+        self._cursor = code.variable(load(field("cursors"), self._row, WHOLE, packet.present), True)
+
+    def settle(self, cell: Cell, wanted: Expr) -> Expr:
+        return wanted & _never(enclose(self._link[:1], cell.box)[0])
+
+    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
+        code, (linked, weight) = self.code, substitute(self._link, speaker)
+        linked, cursor = code.now(active & linked), code[self._cursor]
+        with code.when(linked & ~field("speakers").equals(0)):
+            code.write(field("speakers"), cursor, speaker[symbol("j", WHOLE)], linked)
+            code.write(field("weights"), cursor, weight, linked)
+        code[self._cursor] = cursor + linked.to(WHOLE)
+
+    def finish(self, sound: Expr) -> None:
+        self.code.write(field("cursors"), self._row, self.code[self._cursor], self.packet.present)

@@ -1,0 +1,120 @@
+"""Calls of kernels, listed so that compiled code can make them: once, or for many steps in a row."""
+
+import struct
+import time
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn.engines import forks
+from torchsdn.engines.pace import Pace
+from torchsdn.engines.problem import kernels
+from torchsdn.formulas.expression import DOUBLE, Expr
+from torchsdn.formulas.tracing import Tape
+
+# In nanoseconds on one thread, roughly: what is worth waking the others for, a thread's turn, and a long call.
+_SHARED_WORK, _TURN_WORK, _LONG_WORK = 15_000, 20_000, 4e8
+_SLICE_SECONDS = 0.1
+
+
+class Moving(NamedTuple):
+    """``rows[first]`` in a program's first step, and the next row in each later one."""
+
+    rows: Tensor
+    first: int = 0
+
+
+Buffer = Tensor | Moving
+
+
+class Outputs(NamedTuple):
+    """Where an engine puts the fields of ``Sums``."""
+
+    degree: Buffer
+    force: Buffer
+    curvature: Buffer | None
+    totals: Buffer
+
+
+class Entry:
+    """A compiled ``(frame, first job, last job, worker)``. Its frame holds a word for each of ``leaves``."""
+
+    def __init__(self, address: int, leaves: Sequence[Expr]) -> None:
+        self.address, self.keys = address, [leaf.detail for leaf in leaves]
+        self.layout = struct.Struct("q" * 5 + "".join("d" if leaf.kind == DOUBLE else "q" for leaf in leaves))
+
+
+Fields = Mapping[str, Buffer | float | None]
+
+
+class Program:
+    """Jobs are cut in the same way for any number of threads, so that the bits are the same."""
+
+    def __init__(self) -> None:
+        self.workers = 1 if forks.happened() else torch.get_num_threads()
+        self.work = 0.0
+        self._calls: list[tuple[bytes, float]] = []
+        self._moves: dict[int, int] = {}
+        self._words, self._threaded, self._needs_pool = 0, False, False
+        # The memory that the frames point to.
+        self._kept: list[object] = []
+
+    def add(
+        self,
+        entry: Entry,
+        jobs: int,
+        work: float,
+        fields: Fields,
+        tape: Tape | None = None,
+        *,
+        threads_itself: bool = False,
+    ) -> None:
+        """``work`` is a generous guess at all the jobs' nanoseconds. It changes no result."""
+        self._needs_pool |= threads_itself
+        shared = not threads_itself and jobs > 1 and work >= _SHARED_WORK and self.workers > 1
+        turn = shared and max(1, min(int(_TURN_WORK * jobs / work), jobs // (2 * self.workers)))
+        # The driver's head of a call: its address, first and last job, the jobs in a thread's turn, its frame's length.
+        words: list[float] = [entry.address, 0, jobs, turn, len(entry.keys)]
+        for key in entry.keys:
+            value = fields[key] if tape is None or isinstance(key, str) else tape.fact(*key)
+            if isinstance(value, Moving):
+                move = self._moves[self._words + len(words)] = value.rows.stride(0) * value.rows.element_size()
+                value = value.rows.data_ptr() + move * value.first
+            words.append(value.data_ptr() if isinstance(value, Tensor) else 0 if value is None else value)
+        self._calls.append((entry.layout.pack(*words), work))
+        self._words, self._threaded, self.work = self._words + len(words), self._threaded or shared, self.work + work
+        self._kept += fields, tape
+
+    def run(self, steps: int = 1, halt: np.ndarray | None = None) -> int:
+        """Return the steps taken: fewer, once a call has set ``halt[0]``."""
+        if steps == 1 and self.work > _LONG_WORK:
+            for call, work in self._calls:
+                self._in_slices(np.frombuffer(bytearray(call), np.int64), work)
+            return 1
+        words, moves = np.frombuffer(bytearray().join(call for call, _ in self._calls), np.int64), _NO_WORDS
+        if steps > 1:
+            moves = np.zeros(len(words), np.int64)
+            moves[list(self._moves)] = list(self._moves.values())
+        halt = _NO_WORDS if halt is None else halt
+        return self._launch(words, moves, steps, halt)
+
+    def _launch(self, words: np.ndarray, moves: np.ndarray, steps: int, halt: np.ndarray) -> int:
+        start = kernels("torchsdn.engines.kernels.driver").start
+        return start(self._threaded, self._needs_pool, words, moves, steps, self.workers, halt)
+
+    def _in_slices(self, words: np.ndarray, work: float) -> None:
+        """Python runs between the slices, so Ctrl-C is heard and progress can be shown."""
+        jobs, done, pace = int(words[2]), 0, Pace()
+        size = max(self.workers, int(jobs * _LONG_WORK / 4 / max(work, 1)))
+        while done < jobs:
+            words[1:3], start = (done, done := min(jobs, done + size)), time.monotonic()
+            self._launch(words, _NO_WORDS, 1, _NO_WORDS)
+            size = max(self.workers, int(min(8, _SLICE_SECONDS / (time.monotonic() - start + 1e-9)) * size))
+            pace.reach(done / jobs)
+        pace.close()
+
+
+_NO_WORDS = np.zeros(0, np.int64)
