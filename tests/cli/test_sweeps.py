@@ -9,12 +9,11 @@ import tempfile
 from pathlib import Path
 
 import matplotlib
-import numba
 import pytest
 from command import assert_same_run, command, contents, summary  # noqa: F401
 from omegaconf import OmegaConf
 
-from torchsdn.cli import folders, worker
+from torchsdn.cli import worker
 from torchsdn.cli.job import Job
 
 # Ray asks the cloud providers' metadata services where it is, even with usage statistics off. It does so in its

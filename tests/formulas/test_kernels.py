@@ -27,7 +27,13 @@ def agrees(model, curvature=False, tolerance=1e-11):
     assert isinstance(problem.formula, Formula), problem.formula
     for name in ("degree", "force", *["curvature"] * curvature):
         ours, theirs = getattr(found, name), getattr(wanted, name)
-        torch.testing.assert_close(ours, theirs, rtol=tolerance, atol=tolerance * float(theirs.abs().max()), msg=lambda text, name=name: f"{name}: {text}")
+        torch.testing.assert_close(
+            ours,
+            theirs,
+            rtol=tolerance,
+            atol=tolerance * float(theirs.abs().max()),
+            msg=lambda text, name=name: f"{name}: {text}",
+        )
     scale = float(wanted.totals[:, 2].max())
     torch.testing.assert_close(found.totals[:, :2], wanted.totals[:, :2], rtol=tolerance, atol=tolerance * scale)
     return found, wanted
@@ -39,14 +45,35 @@ def squared(a, b):
 
 MATRIX, CENTER = torch.tensor([[2.0, 0.5], [0.5, 1.0]], dtype=torch.float64), points(2)
 WRITTEN = {
-    "norms": lambda a, b: (a - b).norm(dim=-1) + (a - b).norm(1, -1) + (a - b).norm(math.inf, -1) + (a - b).norm(3, -1) - 0.7,
-    "slices": lambda a, b: (a[..., 0] - b[..., 0]).abs() ** 1.5 + (a - b)[..., 1:].square().mean(-1) + (a - b)[..., [1, 0]].prod(-1) - 0.05,
-    "matrices": lambda a, b: ((a - b) @ MATRIX * (a - b)).sum(-1) + torch.einsum("...i,ij,...j", a - b, MATRIX, a - b) + (a - b) @ CENTER - 0.1,
+    "norms": lambda a, b: (
+        (a - b).norm(dim=-1) + (a - b).norm(1, -1) + (a - b).norm(math.inf, -1) + (a - b).norm(3, -1) - 0.7
+    ),
+    "slices": lambda a, b: (
+        (a[..., 0] - b[..., 0]).abs() ** 1.5 + (a - b)[..., 1:].square().mean(-1) + (a - b)[..., [1, 0]].prod(-1) - 0.05
+    ),
+    "matrices": lambda a, b: (
+        ((a - b) @ MATRIX * (a - b)).sum(-1)
+        + torch.einsum("...i,ij,...j", a - b, MATRIX, a - b)
+        + (a - b) @ CENTER
+        - 0.1
+    ),
     "circle": lambda a, b: ((a - b - (a - b).round()) ** 2 + ((a - b + 0.5) % 1 - 0.5).abs()).sum(-1) - 0.3,
-    "waves": lambda a, b: (1 - torch.cos(7 * (a - b))).sum(-1) + torch.sin(a * b).tanh().amax(-1) + torch.tan(a - b).amin(-1) - 0.5,
-    "angles": lambda a, b: torch.acos(torch.cosine_similarity(a, b, -1).clamp(max=0.9999)) + torch.atan2(*(a + b).unbind(-1)) * (a * b).asin().atan().sum(-1) - 0.5,
-    "logs": lambda a, b: (a.log() - b.log()).pow(2).sum(-1).log1p() + (a - b).sinh().erf().expm1().sum(-1) + 2 ** squared(a, b) - 1.3,
-    "kinks": lambda a, b: torch.where(a > b, (a - b).relu(), torch.maximum(b - a, a / 9)).max(-1).values + torch.minimum(a, b).sigmoid()[..., 0] - 0.8,
+    "waves": lambda a, b: (
+        (1 - torch.cos(7 * (a - b))).sum(-1) + torch.sin(a * b).tanh().amax(-1) + torch.tan(a - b).amin(-1) - 0.5
+    ),
+    "angles": lambda a, b: (
+        torch.acos(torch.cosine_similarity(a, b, -1).clamp(max=0.9999))
+        + torch.atan2(*(a + b).unbind(-1)) * (a * b).asin().atan().sum(-1)
+        - 0.5
+    ),
+    "logs": lambda a, b: (
+        (a.log() - b.log()).pow(2).sum(-1).log1p() + (a - b).sinh().erf().expm1().sum(-1) + 2 ** squared(a, b) - 1.3
+    ),
+    "kinks": lambda a, b: (
+        torch.where(a > b, (a - b).relu(), torch.maximum(b - a, a / 9)).max(-1).values
+        + torch.minimum(a, b).sigmoid()[..., 0]
+        - 0.8
+    ),
     "layers": lambda a, b: torch.nn.functional.softplus(torch.cat([a - b, b - a], -1) * 9).logsumexp(-1) - 3,
     "in place": lambda a, b: (a - b).abs_().pow_(2).sum(-1).add_(torch.zeros(a.shape[:-1])).sub_(0.04),
 }
@@ -54,7 +81,9 @@ WRITTEN = {
 
 @pytest.mark.parametrize("name", WRITTEN)
 def test_what_people_write_is_traced_and_pruned(name):
-    found, _ = agrees(sdn.Lagrangian(points(300, 2) + 0.01 - 0.02 * points(300, 2), WRITTEN[name], engine="tree"), True, 1e-9)
+    found, _ = agrees(
+        sdn.Lagrangian(points(300, 2) + 0.01 - 0.02 * points(300, 2), WRITTEN[name], engine="tree"), True, 1e-9
+    )
     assert 0 < found.degree.mean() < 299
 
 
@@ -68,7 +97,15 @@ UNARY = [
     lambda a: a % 0.37,
     lambda a: 3.1 * a - 0.7,
 ]
-BINARY = [torch.add, torch.sub, torch.mul, torch.minimum, torch.maximum, lambda a, b: a / (1.5 + b.sin()), lambda a, b: torch.where(a > 0.123, a, b)]
+BINARY = [
+    torch.add,
+    torch.sub,
+    torch.mul,
+    torch.minimum,
+    torch.maximum,
+    lambda a, b: a / (1.5 + b.sin()),
+    lambda a, b: torch.where(a > 0.123, a, b),
+]
 OWN = points(200, seed=5)
 LEAVES = [
     lambda a, b, i, j: (a - b)[..., 0],
@@ -105,11 +142,13 @@ def test_random_expressions(function, dual, share):
 
 
 def ring(n):
-    return sdn.Graph(np.repeat(np.arange(n), 11), (np.arange(n)[:, None] + np.arange(1, 12)).ravel() % n, points(11 * n) + 0.5)
+    return sdn.Graph(
+        np.repeat(np.arange(n), 11), (np.arange(n)[:, None] + np.arange(1, 12)).ravel() % n, points(11 * n) + 0.5
+    )
 
 
 def step_down(g):
-    return (g < 0.01).to(g.dtype) + (g < 0.02) * (1 + g.abs()) ** -2
+    return (g < 0.01).to(g.dtype) + (g < 0.02) * (1 + g.relu()) ** -2
 
 
 DUALS = {
@@ -123,9 +162,16 @@ DUALS = {
 }
 
 
-@pytest.mark.parametrize(("name", "graph"), [(name, graph) for name in DUALS for graph in (False, True)[: 1 + (name != "nearest")]])
+@pytest.mark.parametrize(
+    ("name", "graph"), [(name, graph) for name in DUALS for graph in (False, True)[: 1 + (name != "nearest")]]
+)
 def test_every_dual_with_masses_on_a_torus_in_an_ensemble(name, graph):
-    parts = {"dual": DUALS[name](), "graph": ring(300) if graph else None, "mass": points(2, 300, seed=1) + 0.5, "space": sdn.Torus()}
+    parts = {
+        "dual": DUALS[name](),
+        "graph": ring(300) if graph else None,
+        "mass": points(2, 300, seed=1) + 0.5,
+        "space": sdn.Torus(),
+    }
     agrees(sdn.Lagrangian(points(2, 300, 1), sdn.Distance(0.1 * points(2, 300, seed=2)), **parts))
 
 
@@ -191,7 +237,9 @@ def test_the_network_has_the_links_of_a_plain_comparison(dual):
     x = points(2, 600, 2)
     g = (squared(x[:, :, None], x[:, None]) - 0.05**2) / 2 + torch.diag(torch.full((600,), math.inf))
     model = sdn.Lagrangian(x, sdn.Distance(0.05), dual=dual())
-    weights = {sdn.Aligned: g <= 0, sdn.Nearest: g <= g.kthvalue(5, keepdim=True).values}.get(type(model.dual), (-3000 * g).sigmoid())
+    weights = {sdn.Aligned: g <= 0, sdn.Nearest: g <= g.kthvalue(5, keepdim=True).values}.get(
+        type(model.dual), (-3000 * g).sigmoid()
+    )
     torch.testing.assert_close(model.network().to_dense(), weights.double(), rtol=1e-11, atol=1e-300)
 
 

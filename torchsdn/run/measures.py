@@ -17,7 +17,14 @@ def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor:
         program, numbers = Program(), floor.new_empty((len(new.y), COLUMNS))
         step = {"before": old.y, "after": new.y, "scale": new.scale, "force": new.force, "rows": numbers}
         step |= {"old_degree": old.degree, "degree": new.degree, "totals": new.totals}
-        planned = program, new.problem, {name: each.contiguous() for name, each in step.items()} | {"halt": None}, (slope, constant), floor, relative
+        planned = (
+            program,
+            new.problem,
+            {name: each.contiguous() for name, each in step.items()} | {"halt": None},
+            (slope, constant),
+            floor,
+            relative,
+        )
         kernels("torchsdn.run.measures_kernel").plan(*planned)
         program.run()
         rows = numbers.numpy().view(MEASURES)[:, 0]

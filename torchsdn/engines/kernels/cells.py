@@ -89,7 +89,7 @@ def _grow(address: Any, first_job: int, last_job: int, worker: int) -> None:
     for job in range(first_job, last_job):
         run, first = job >> level, 0
         if stage == 0:
-            finite[run] = _begin(x[run], points[run], agents[run])
+            finite[run] = _begin(x[run].ravel(), points[run].ravel(), agents[run])
         for bit in range(level):
             first = spans[first + 1, 2] if (job >> bit) & 1 else first + 1
         last = first if not finite[run] else spans[first, 2] if stage == levels else first + 1
@@ -100,8 +100,8 @@ def _grow(address: Any, first_job: int, last_job: int, worker: int) -> None:
 
 
 @routine
-def _begin(x: np.ndarray, points: np.ndarray, agents: np.ndarray) -> bool:
-    source, target, broken = x.ravel(), points.ravel(), 0
+def _begin(source: np.ndarray, target: np.ndarray, agents: np.ndarray) -> bool:
+    broken = 0
     for k in range(len(source)):
         target[k] = source[k]
         broken += not abs(source[k]) < np.inf
