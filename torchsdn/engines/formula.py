@@ -12,7 +12,8 @@ from torchsdn.engines.problem import Problem, uses_kernels
 from torchsdn.formulas.antiderivative import tabulated
 from torchsdn.formulas.expression import FALSE, Expr, nodes
 from torchsdn.formulas.pairs import Formula, Measured, Weighed, terms_of
-from torchsdn.formulas.tracing import PAIRS, Tape, attempt
+from torchsdn.formulas.tracing import Tape, attempt
+from torchsdn.formulas.values import PAIRS
 from torchsdn.parts.stored import Stored
 
 EACH = (1, (PAIRS,))

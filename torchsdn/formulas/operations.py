@@ -9,7 +9,8 @@ import numpy as np
 import torch
 
 from torchsdn.formulas.calculus import sign
-from torchsdn.formulas.expression import TRUTH, WHOLE, Expr, added, apply, constant, where, with_slope
+from torchsdn.formulas.elementary import bits
+from torchsdn.formulas.expression import DOUBLE, TRUTH, WHOLE, Expr, added, apply, constant, where, with_slope
 from torchsdn.formulas.layout import LAYOUT, as_value, unsqueeze
 from torchsdn.formulas.values import Given, UntraceableError, Value, broadcast, filled, held, kind_of, mapped
 
@@ -136,6 +137,15 @@ def _sum(value: Value, dim: Any = None, keepdim: bool = False, dtype: torch.dtyp
     return _reduced(added, value.to(dtype), dim, keepdim)
 
 
+def _variance(value: Value, dim: Any = None, correction: Given | None = None, keepdim: bool = False) -> Value:
+    def variance(entries: list[Expr]) -> Expr:
+        gaps = [entry - added(entries) / len(entries) for entry in entries]
+        fewer = correction.at([]).to(gaps[0].kind) if correction else constant(1, gaps[0].kind)
+        return added(gap * gap for gap in gaps) / (len(entries) - fewer)
+
+    return _reduced(variance, value, dim, keepdim)
+
+
 def _norm(value: Value, ord: float = 2, dim: Any = None, keepdim: bool = False, dtype: Any = None) -> Value:
     def norm(entries: list[Expr]) -> Expr:
         if ord == 2:
@@ -188,6 +198,7 @@ _PLAIN: dict[str, Callable[..., Expr]] = {
     "eq": Expr.equals,
     "ne": lambda a, b: ~a.equals(b),
     "isnan": Expr.is_nan,
+    "signbit": lambda a: bits(a.to(DOUBLE)) < 0,
     "isinf": lambda a: abs(a).equals(math.inf),
     "maximum": partial(_extreme, "max", share=0.5),
     "minimum": partial(_extreme, "min", share=0.5),
@@ -234,6 +245,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "full_like": _full,
     "sum": _sum,
     "mean": partial(_reduced, lambda entries: added(entries) / len(entries)),
+    "var": _variance,
     "prod": partial(_reduced, partial(reduce, _times)),
     "all": lambda value, *rest: _reduced(partial(reduce, _times), value.to(torch.bool), *rest),
     "any": lambda value, *rest: _reduced(partial(reduce, _plus), value.to(torch.bool), *rest),

@@ -15,12 +15,10 @@ from torch import Tensor
 from torchsdn._torch_private import Hollow, arguments_of, decomposition_of, hollow, is_plain
 from torchsdn.formulas.expression import FALSE, Expr, nodes, symbol
 from torchsdn.formulas.operations import OPERATIONS, POWERS
-from torchsdn.formulas.values import Axis, Given, UntraceableError, Value, Wide, broadcast, filled, held, kind_of
+from torchsdn.formulas.values import PAIRS, Axis, Given, UntraceableError, Value, Wide, broadcast, filled, held, kind_of
 
 Found = TypeVar("Found")
 
-# An unlikely length, so that a tensor which the function makes in the shape of its arguments is recognised.
-PAIRS = Wide("pairs", 1021)
 _MOST_REMEMBERED = 50_000
 _NUMBERS = {bool: torch.bool, int: torch.int64, float: torch.float64}
 _MAKERS = {"new_zeros", "new_ones", "new_full", "new_empty"}
@@ -104,8 +102,11 @@ class Traced(Hollow):
         try:
             if in_place and (not isinstance(args[0], Traced) or args[0].shared):
                 raise UntraceableError("in place, on a state, a view or a tensor of your own")
-            if name not in OPERATIONS and not in_place and (parts := decomposition_of(op)) is not None:
-                return parts(*args, **kwargs)
+            if name not in OPERATIONS and not in_place:
+                if (composed := op.decompose(*args, **kwargs)) is not NotImplemented:
+                    return composed
+                if (parts := decomposition_of(op)) is not None:
+                    return parts(*args, **kwargs)
             found = _operate(name, tape, data, args, kwargs)
         except Exception as error:
             detail = str(error) if isinstance(error, UntraceableError) and tape.failure is None else ""

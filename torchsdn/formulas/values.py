@@ -42,6 +42,9 @@ class Wide(NamedTuple):
     place: Expr | None = None
 
 
+# An unlikely length, so that a tensor which the function makes in the shape of its arguments is recognised.
+PAIRS = Wide("pairs", 1021)
+
 # An ordinary axis's length, or the wide axes that have been flattened into this one.
 Axis = int | tuple[Wide, ...]
 
@@ -112,8 +115,9 @@ class Given(NamedTuple):
 def broadcast(*operands: Value | Given) -> list[Value]:
     """On common axes. A tensor that meets a wide axis is looked up at that axis's index."""
     axes: list[Axis] = list(np.broadcast_shapes(*(operand.shape or () for operand in operands)))
-    for value in operands:
-        for dim, axis in enumerate(value.axes, -len(value.axes)) if isinstance(value, Value) else ():
+    for operand in operands:
+        own = operand.axes if isinstance(operand, Value) else [(PAIRS,) if each else 1 for each in operand.repeats]
+        for dim, axis in enumerate(own, -len(own)):
             if not isinstance(axis, int) and isinstance(axes[dim], int):
                 axes[dim] = axis
     return [stretched(operand, tuple(axes)) for operand in operands]
