@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import torchsdn as sdn
 from torchsdn.engines import compiled
 from torchsdn.engines.dense import block_sums
-from torchsdn.engines.problem import ENERGY, LYAPUNOV, MAGNITUDE, NEAR_TIES
+from torchsdn.engines.problem import ENERGY, LYAPUNOV, MAGNITUDE, NEAR_TIES, pure_torch
 from torchsdn.engines.select import ENGINES
 
 DUALS = {
@@ -278,8 +278,9 @@ def test_a_state_that_is_not_finite_stays_in_its_own_run(engine, value, path):
         ((5000, 3), {"dual": sdn.Conflicting()}, "tree"),
         ((50, 2), {}, "dense"),
         ((5000, 30), {}, "dense"),
-        ((5000, 2), {"dual": sdn.Transfer.logistic(1)}, "dense"),
-        ((5000, 2), {"measurement": sdn.Product()}, "dense"),
+        ((5000, 2), {"dual": sdn.Transfer.logistic(1)}, "tree"),
+        ((5000, 2), {"measurement": sdn.Product()}, "tree"),
+        ((5000, 2), {"dual": sdn.Fixed()}, "dense"),
         ((5000, 2), {"graph": sdn.Graph([0], [1])}, "edges"),
     ],
 )
@@ -289,7 +290,7 @@ def test_auto_picks_by_shapes_and_parts(shape, parts, name):
 
 @pytest.mark.parametrize(
     ("engine", "parts", "need"),
-    [("edges", {}, "a graph"), ("tree", {"dual": sdn.Fixed()}, "Aligned"), ("sorted", {}, "2 coordinates")],
+    [("edges", {}, "a graph"), ("tree", {"dual": sdn.Fixed()}, "rule out links"), ("sorted", {}, "2 coordinates")],
 )
 def test_an_engine_that_cannot_serve_says_why(engine, parts, need):
     with pytest.raises(ValueError, match=f"engine='{engine}' needs .*{need}"):
@@ -325,7 +326,8 @@ def traced(monkeypatch):
     monkeypatch.setattr(torch, "compile", lambda function, **_: real(function, fullgraph=True, backend=backend))
     monkeypatch.setattr(compiled, "_failed", set())
     compiled._compile.cache_clear()
-    yield graphs
+    with pure_torch():
+        yield graphs
     compiled._compile.cache_clear()
 
 
@@ -389,6 +391,7 @@ def test_a_g_that_cannot_be_traced_warns_once_and_runs_dense(traced):
     assert_compiled_is_dense(sdn.Lagrangian(uniform(20, 2), g, engine="compiled"), curvature=False)
 
 
+@pure_torch()
 def test_without_a_compiler_it_warns_once_and_runs_dense(monkeypatch):
     from torch._inductor import config
 
@@ -399,6 +402,7 @@ def test_without_a_compiler_it_warns_once_and_runs_dense(monkeypatch):
         assert_compiled_is_dense(sdn.Lagrangian(uniform(20, 2), cone, engine="compiled"))
 
 
+@pure_torch()
 def test_a_really_compiled_run_is_the_dense_run(device):
     results = []
     for engine, count in (("dense", 1), ("compiled", 2)):

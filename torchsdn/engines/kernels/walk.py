@@ -1,6 +1,6 @@
 """The generated kernel of the dense and tree engines: listeners go in packets, one in each lane, past their speakers.
 
-Under a tree a packet is a leaf. It goes to its own leaf first and then outwards, so that it knows early what is near.
+Under a tree a packet is a leaf.
 """
 
 from collections.abc import Callable
@@ -53,6 +53,8 @@ class Task:
 
     #: Whether a cell of equal states may be visited as one speaker that counts many times.
     lumps = False
+    #: Whether to begin at the packet's own leaf, so as to know early what is near.
+    outwards = False
 
     def __init__(self, packet: Packet) -> None:
         self.packet, self.code = packet, packet.code
@@ -145,7 +147,7 @@ class Walk:
     def _through_tree(self, task: Task, present: Expr) -> None:
         code, zero = self.code, constant(0, WHOLE)
         home, cell, depth = code.lane(self._places, 0), code.variable(zero), code.variable(zero)
-        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1):
+        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1 if task.outwards else FALSE):
             _, middle, right = self._span(left := code[cell] + 1)
             code.write(self._stack, code[depth], where(home < middle, right, left))
             code[cell], code[depth] = where(home < middle, left, right), code[depth] + 1
