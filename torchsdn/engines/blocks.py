@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,7 +48,7 @@ class Block:
         values = values if len(values) == 1 else values[self.runs]
         return values[:, agents] if values.shape[1] > 1 else values.reshape(-1, *[1] * agents.ndim)
 
-    @cached_property
+    @property
     def _factor(self) -> Tensor | None:
         if self.masses is None:
             return self.weight
@@ -58,7 +57,7 @@ class Block:
 
     def weighted(self, values: Tensor) -> Tensor:
         """Times a, and the speaker's mass."""
-        return values if self._factor is None else self._factor * values
+        return values if (factor := self._factor) is None else factor * values
 
     def for_each_agent(self, values: Tensor) -> Tensor:
         if self.edge is None:

@@ -1,12 +1,12 @@
 """A problem's pairs as a formula, traced from the same torch code that blocks of pairs go through."""
 
-import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from torchsdn._modes import warn_caller
 from torchsdn.engines.blocks import Block, ball, measure, straight
 from torchsdn.engines.problem import Problem, uses_kernels
 from torchsdn.formulas.antiderivative import tabulated
@@ -42,10 +42,9 @@ def warn_if_slow(problem: Problem, warned: set[str]) -> None:
     pairs = runs * (n * n if problem.links is None else len(problem.links.j))
     if isinstance(why := problem.formula, str) and why and pairs >= _PAIRS_WORTH_A_WARNING and why not in warned:
         warned.add(why)
-        warnings.warn(
+        warn_caller(
             f"the measurement or the dual uses {why}, which cannot be made into a kernel, so this model runs in plain "
-            "torch, many times more slowly; docs/performance.md lists the operations that can",
-            stacklevel=2,
+            "torch, many times more slowly; docs/performance.md lists the operations that can"
         )
 
 
