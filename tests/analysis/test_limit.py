@@ -77,6 +77,7 @@ def test_whole_masses_have_the_limit_of_repeated_agents():
     for k, times in enumerate(mass):
         repeated = sdn.find_limit(hk(x0[k].repeat(times), eps[k].repeat(times)))
         assert limits and repeated and np.abs(limits.x[k].numpy().repeat(times) - repeated.x.numpy()).max() < 1e-10
+        assert limits.clusters(0.05)[k][0].ravel().tolist() == pytest.approx(repeated.clusters(0.05)[0].tolist())
 
 
 def test_an_ensemble_goes_by_run_as_if_each_were_alone():
@@ -107,6 +108,15 @@ def test_the_reason_says_what_stood_in_the_way(monkeypatch):
     assert limit.status == "at_rest" and "no more in float32" in limit.reason and "float64" in limit.reason
     monkeypatch.setattr(classes, "MOST_PAIRS", 100)
     assert "so many places" in sdn.find_limit(hk(np.linspace(0, 1, 200), 0.1), steps=0).reason
+
+
+def test_the_clusters_of_a_limit_ignore_an_outlier_and_take_a_gap():
+    model = hk([0, 0.1, 1, 1.1, 2, 3, 1e9], 0.2)
+    limit = sdn.find_limit(model, BCD(model, 0.01))
+    assert limit.distinct and limit.clusters()[1].tolist() == [2, 2, 1, 1, 1]
+    chained = sdn.find_limit(model, cluster_tol=1.01)
+    assert (chained.resolution, chained.distinct) == (1.01, False) and "none distinct" in str(chained)
+    assert not sdn.find_limit(hk([0, 0.9, 1.8], 1), steps=0).distinct
 
 
 def test_a_tie_before_the_proof_is_told():

@@ -1,5 +1,6 @@
 import csv
 import signal
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -126,6 +127,12 @@ def test_the_command(tmp_path, capsys):
     assert main(arguments) == 0 and "1 of the points are left out" in capsys.readouterr().err
     rows = list(csv.DictReader((tmp_path / "phase.csv").read_text().splitlines()))
     assert [(float(row["clusters"]), float(row["freezing_time"])) for row in rows] == [(1, 5), (4, 0)]
+    # A table without a format is today's without its last columns.
+    stored = (Path(__file__).parent.parent / "fixtures/phase-format-1.csv").read_text().splitlines()
+    assert (tmp_path / "phase.csv").read_text().splitlines() == [
+        f"{stored[0]},not_distinct,limit,format",
+        *(f"{line},0,False,1" for line in stored[1:]),
+    ]
     assert (tmp_path / "phase.png").read_bytes().startswith(b"\x89PNG")
     assert main(arguments) == 1 and "never overwritten" in capsys.readouterr().err
     assert main(["phase", "eps=0.1"]) == 1 and "several values" in capsys.readouterr().err
@@ -161,7 +168,7 @@ def test_limits_are_measured_where_the_last_states_are_still_moving():
     diagram = sdn.phase_diagram(family, {"eps": [0.6]}, limit=True, **arguments)
     assert [run["status"] for run in diagram.runs[0.6,]] == ["proved", "max_steps"]
     assert (diagram.frozen.mean, diagram.clusters.mean, diagram.largest_share.mean) == (0.5, 2, 2 / 3)
-    assert "not proved   1 runs (1 max_steps)" in str(diagram) and "freez" not in str(diagram)
+    assert "not proved   1 run (1 max_steps)" in str(diagram) and "freez" not in str(diagram)
     assert "were not proved" in diagram.plot().get_supxlabel() and diagram.table()[0]["limit"] is True
     with pytest.raises(ValueError, match="proving a limit needs"):
         sdn.phase_diagram(hk, {"eps": [1]}, sdn.optim.QuasiNewton, limit=True)
@@ -178,3 +185,52 @@ def test_the_command_measures_limits(switch, tmp_path, capsys, monkeypatch):
         (1, "True", "1"),
     ]
     assert main([*arguments, "limit=maybe"]) == 1 and "limit must be" in capsys.readouterr().err
+
+
+def test_a_small_tol_changes_no_count(tmp_path, monkeypatch):
+    monkeypatch.setattr(sdn.PhaseDiagram, "plot", lambda self: Figure((0.1, 0.1)))
+
+    def counts(tol):
+        assert main(["phase", "model=lazy_hk", f"tol={tol}", "eps=0.1,0.3", "runs=10", f"out={tmp_path / tol}"]) == 0
+        rows = csv.DictReader((tmp_path / tol / "phase.csv").read_text().splitlines())
+        return [(row["clusters"], row["consensus"], row["not_distinct"]) for row in rows]
+
+    loose = counts("1e-4")
+    assert loose == counts("null") and loose[1] == ("1.0", "1.0", "0")
+
+
+@pytest.mark.parametrize("sweep", [{"eps": [2, 0.02]}, {"eps": [2, 0.02], "lr": [1]}])
+def test_runs_without_distinct_clusters_are_marked(sweep):
+    diagram = sdn.phase_diagram(hk, sweep, n=300, runs=3, steps=2, count_unfrozen=True)
+    assert diagram.not_distinct.flatten().tolist() == [row["not_distinct"] for row in diagram.table()] == [0, 3]
+    assert [line.split()[0] for line in str(diagram).splitlines() if " * " in line] == ["not", "0.02"]
+    figure = diagram.plot()
+    (panel,) = (panel for panel in figure.axes if panel.get_title() == "clusters")
+    (marks,) = (line for line in panel.lines if line.get_marker() == "s")
+    assert marks.get_xdata().tolist() == pytest.approx([0.02]) and "no distinct clusters" in figure.get_supxlabel()
+
+
+def test_the_runs_of_an_earlier_release_still_make_a_table():
+    run = {"status": "converged", "steps": 1, "near_ties": 0, "clusters": 1, "shares": np.ones(1)}
+    diagram = sdn.PhaseDiagram.__new__(sdn.PhaseDiagram)
+    vars(diagram).update(axes={"eps": [1]}, runs={(1,): [run]}, count_unfrozen=False, status="finished")
+    assert diagram.table()[0]["consensus"] == 1 and "1/1" in str(diagram)
+
+
+@pytest.mark.parametrize("limit", [False, True])
+def test_shares_are_by_mass_and_a_gap_may_be_given(limit):
+    def family(x0, eps):
+        return sdn.Lagrangian(x0, sdn.Distance(eps), mass=[1, 3, 12])
+
+    arguments = {"x0": lambda _: [0, 1, 5], "n": 3, "runs": 2, "limit": limit}
+    run = sdn.phase_diagram(family, {"eps": [2]}, **arguments).runs[2,][1]
+    assert run["shares"].tolist() == [0.25, 0.75] and run["centers"].ravel() == pytest.approx([0.75, 5])
+    run = sdn.phase_diagram(family, {"eps": [2]}, cluster_tol=5, **arguments).runs[2,][1]
+    assert (run["resolution"], run["clusters"]) == (5, 1) and run["centers"].item() == pytest.approx(63 / 16)
+
+
+@pytest.mark.parametrize("gap", ["cluster_tol=2", "--cluster-tol=2"])
+def test_the_command_takes_a_gap(gap, tmp_path, monkeypatch):
+    monkeypatch.setattr(sdn.PhaseDiagram, "plot", lambda self: Figure((0.1, 0.1)))
+    assert main(["phase", "init=equidistant", "n=3", "eps=0.1,0.2", "runs=1", f"out={tmp_path}", gap]) == 0
+    assert [row["clusters"] for row in csv.DictReader((tmp_path / "phase.csv").read_text().splitlines())] == ["1.0"] * 2

@@ -74,11 +74,6 @@ class Resolutions(Sequence[Resolution]):
         return list, ([each._replace(labels=None) for each in self],)
 
 
-def default_tolerance(first: Tensor, last: Tensor) -> float:
-    """The resolution of agents that are at rest."""
-    return _floor(spread(Cloud.of(first).points), rounding_of(last), math.inf)
-
-
 def rounding_of(scale: Tensor) -> float:
     """A unit in the last place for a typical agent of one run."""
     sizes = np.sort(np.abs(Cloud.of(scale[:: _stride(len(scale))]).points).max(1))

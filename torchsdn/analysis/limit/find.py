@@ -25,6 +25,7 @@ def find_limit(
     steps: int = MOST_STEPS,
     *,
     variants: Variant | Sequence[Variant] = (),
+    cluster_tol: float | None = None,
     progress: bool | None = None,
 ) -> Limit:
     """Run a copy of the model until its network is proved final, and solve for the state that it converges to.
@@ -38,6 +39,7 @@ def find_limit(
         optimizer: A ``BCD`` of the model, with lr at most 1 and any self-weights. ``None`` is ``BCD(model)``.
         steps: The most steps to take.
         variants: ``Stubborn``, or a list of them.
+        cluster_tol: The widest gap within a cluster. ``None`` is that of a run at rest.
         progress: Show a progress bar. ``None``: on a terminal or in a notebook, once the run has lasted a second.
     """
     # These load SciPy.
@@ -58,7 +60,7 @@ def find_limit(
     )
     method = optim.BCD(copy, float(group["lr"]), group["m"], group["self_weight"])
     prover = Prover(Rules(copy, group, changes))
-    run = Run(copy, method, record=0, variants=changes.each)
+    run = Run(copy, method, record=0, variants=changes.each, cluster_tol=cluster_tol)
     # A Result is not made: its series would hold a number for every run at each step of the slowest.
     proceed(run, steps, [prover], progress)
     return Limit(endings_of(run, prover, as_runs(model.x.detach())), model.x.shape)

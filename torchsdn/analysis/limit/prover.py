@@ -34,7 +34,7 @@ class Prover(Observer):
     """
 
     def __init__(self, rules: Rules) -> None:
-        self._rules = rules
+        self.rules = rules
         self.findings: dict[int, Finding] = {}
 
     def start(self, run: Run) -> None:
@@ -77,4 +77,4 @@ class Prover(Observer):
         self._before, self._live, self._step = run.point, run.members.live, run.step
 
     def attempt(self, member: int, x: Tensor) -> Proof | Doubt:
-        return attempt(self._rules[member], x.cpu().double().numpy(), self._moves[member])
+        return attempt(self.rules[member], x.cpu().double().numpy(), self._moves[member])

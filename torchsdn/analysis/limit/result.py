@@ -25,7 +25,9 @@ class Ending(NamedTuple):
     reached: Tensor
     error: float
     near_ties: int
-    resolution: float
+    mass: Tensor | None
+    resolution: float = 0.0
+    distinct: bool = False
 
 
 class Limit:
@@ -81,6 +83,11 @@ class Limit:
         """The gap that ``clusters()`` uses by default."""
         return self._by_run([ending.resolution for ending in self.endings])
 
+    @property
+    def distinct(self) -> Any:
+        """Whether the limit is proved, and forms distinct clusters at that gap."""
+        return self._by_run([ending.distinct for ending in self.endings])
+
     def clusters(self, tol: float | None = None) -> Any:
         """``(centers, sizes)`` of ``x``, as in ``Result.clusters``."""
         each = self._shape[1:][-1:]
@@ -93,7 +100,7 @@ class Limit:
 
     def grouped(self, tol: float | None) -> list[tuple[Tensor, Tensor, Tensor]]:
         tol = None if tol is None else _checks.number("tol", tol, least=0)
-        return [find_clusters(ending.x, ending.resolution if tol is None else tol) for ending in self.endings]
+        return [find_clusters(each.x, each.resolution if tol is None else tol, each.mass) for each in self.endings]
 
     def __getitem__(self, run: int) -> "Limit":
         if len(self._shape) < 3:
@@ -111,6 +118,8 @@ class Limit:
         lines = {"limit": f"{'proved' if self.proved else 'not proved'}. {self.reason}"}
         if self.proved:
             lines["clusters"] = largest_clusters(*self.clusters())
+            if not self.distinct:
+                lines["clusters"] = f"none distinct at a gap of {self.resolution:.2g}; groups: {lines['clusters']}"
         return lines
 
     def _ensemble(self) -> dict[str, str]:
@@ -121,6 +130,8 @@ class Limit:
             clusters, endings = self.clusters(), [self.endings[k] for k in proved]
             lines["proof step"] = span([ending.steps for ending in endings])
             lines["clusters"] = span([len(clusters[k][1]) for k in proved])
+            if blurred := sum(not ending.distinct for ending in endings):
+                lines["clusters"] += f"; not distinct in {counted(blurred, 'run')}"
             lines["error"] = (
                 f"at most {rounded_up(max(ending.error for ending in endings))}, for exact arithmetic from the state "
                 "at each proof's step"

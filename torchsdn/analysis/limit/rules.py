@@ -87,6 +87,10 @@ class Rules:
                 f"least mass squared is {least:g}, but must be at least {_LEAST_PRODUCT:g}"
             )
 
+    def typical_bound(self, run: int) -> float:
+        bounds = self._bound[run] if self._of_pairs is None else self._of_pairs
+        return float(np.median(bounds[bounds > 0])) if bounds.any() else np.inf
+
     def __getitem__(self, run: int) -> Agents:
         bound, pairs = self._bound[run], None
         if self._links is not None:

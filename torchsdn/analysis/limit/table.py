@@ -15,9 +15,7 @@ from torchsdn.io.final_table import inert
 FORMAT = 1
 
 
-def save_limit_table(
-    limit: Limit, start: Tensor, path: str | os.PathLike[str], ids: Sequence[str] | None, cluster_tol: float | None
-) -> None:
+def save_limit_table(limit: Limit, start: Tensor, path: str | os.PathLike[str], ids: Sequence[str] | None) -> None:
     """A run without a proof leaves ``limit``, ``error`` and ``cluster`` empty."""
     starts = as_runs(start.detach())
     _, n, d = starts.shape
@@ -32,7 +30,7 @@ def save_limit_table(
             one = limit[run] if start.ndim == 3 else limit
             columns = [*first.T.tolist(), *one.reached.reshape(n, d).T.tolist()]
             if one.proved:
-                columns += [*one.x.reshape(n, d).T.tolist(), [one.error] * n, one.labels(cluster_tol).tolist()]
+                columns += [*one.x.reshape(n, d).T.tolist(), [one.error] * n, one.labels().tolist()]
             rest = [*[""] * (0 if one.proved else d + 2), run, one.status, one.steps, FORMAT]
             writer.writerows([*cells, *rest] for cells in zip(names, *columns, strict=True))
         text.detach()

@@ -7,6 +7,7 @@ from matplotlib import colormaps
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
+from torch import Tensor
 
 from torchsdn.analysis.phase.table import MEASURES, PhaseTable
 from torchsdn.report.canvas import new_figure
@@ -20,7 +21,8 @@ _TITLES = dict(
 )
 _OF_LIMITS = {**_TITLES, "freezing_time": "step of the proof", "frozen": "share of runs proved"}
 _SHARES = ("largest_share", "consensus", "frozen")
-_BLUE, _RED = "#1f5fa8", "#c62828"
+_OF_CLUSTERS = ("clusters", "largest_share", "consensus")
+_BLUE, _RED, _ORANGE = "#1f5fa8", "#c62828", "#ef8a00"
 
 
 def plot(diagram: PhaseTable) -> Figure:
@@ -39,14 +41,23 @@ def plot(diagram: PhaseTable) -> Figure:
         )
         note += f" {marked}: some runs {failed}, and are left out of the {time if diagram.count_unfrozen else 'means'}."
         note += f" Crosses: none {none}." * bool(len(diagram.axes) == 1 and (diagram.frozen.mean == 0).any())
+    if diagram.not_distinct.any():
+        note += "\nOrange squares: some runs had no distinct clusters, so their count depends on the resolution."
     figure.supxlabel(note, fontsize="small")
     return figure
 
 
 def _arrays(diagram: PhaseTable, measure: str) -> list[np.ndarray]:
     """The mean and the interval's ends, with each axis in ascending order."""
-    order = np.ix_(*(np.argsort(values) for values in diagram.axes.values()))
-    return [part.cpu().numpy()[order] for part in getattr(diagram, measure)]
+    return [_ascending(diagram, part) for part in getattr(diagram, measure)]
+
+
+def _ascending(diagram: PhaseTable, grid: Tensor) -> np.ndarray:
+    return grid.cpu().numpy()[np.ix_(*(np.argsort(values) for values in diagram.axes.values()))]
+
+
+def _mark_not_distinct(panel: Any, x: np.ndarray, y: np.ndarray) -> None:
+    panel.plot(x, y, "s", color=_ORANGE, markerfacecolor="none", markersize=9, markeredgewidth=1.5, zorder=4)
 
 
 def _wide(values: np.ndarray) -> bool:
@@ -59,12 +70,15 @@ def _curves(diagram: PhaseTable) -> Figure:
     panels = list(figure.subplots(2, 3, sharex=True).flat)
     ((name, values),) = diagram.axes.items()
     x, frozen = np.sort(values), _arrays(diagram, "frozen")[0]
+    blurred = _ascending(diagram, diagram.not_distinct) > 0
     _positions(panels[0], diagram)
     for panel, measure in zip(panels[1:], MEASURES, strict=True):
         mean, low, high = _arrays(diagram, measure)
         bars = np.nan_to_num([mean - low, high - mean]).clip(0)
         panel.errorbar(x, mean, bars, color=_BLUE, marker="o", markersize=3.5, linewidth=1, capsize=2)
         panel.plot(x[frozen < 1], mean[frozen < 1], "o", color=_RED, markerfacecolor="white", markersize=5, zorder=3)
+        if measure in _OF_CLUSTERS and blurred.any():
+            _mark_not_distinct(panel, x[blurred], mean[blurred])
         for place in x[np.isnan(mean) & np.isfinite(frozen)]:
             panel.plot(place, 0.03, "x", color=_RED, transform=panel.get_xaxis_transform())
         panel.set_title((_OF_LIMITS if diagram.limit else _TITLES)[measure])
@@ -107,6 +121,7 @@ def _maps(diagram: PhaseTable) -> Figure:
     panels = figure.subplots(2, len(MEASURES), sharex=True, sharey=True)
     (across, x), (up, y) = ((name, _edges(values)) for name, values in diagram.axes.items())
     frozen = _arrays(diagram, "frozen")[0]
+    columns, rows = np.nonzero(_ascending(diagram, diagram.not_distinct))
     for (top, bottom), measure in zip(panels.T, MEASURES, strict=True):
         mean, low, high = _arrays(diagram, measure)
         norm = Normalize(0, 1) if measure in _SHARES else LogNorm() if _wide(mean) else None
@@ -123,6 +138,8 @@ def _maps(diagram: PhaseTable) -> Figure:
             cell = Rectangle((x[i], y[j]), x[i + 1] - x[i], y[j + 1] - y[j])
             cell.set(fill=False, hatch="///", edgecolor=_RED, linewidth=0)
             top.add_patch(cell)
+        if measure in _OF_CLUSTERS and len(rows):
+            _mark_not_distinct(top, (x[columns] + x[columns + 1]) / 2, (y[rows] + y[rows + 1]) / 2)
         top.set_title((_OF_LIMITS if diagram.limit else _TITLES)[measure])
         bottom.set_title("±")
         bottom.set_xlabel(across, parse_math=False)

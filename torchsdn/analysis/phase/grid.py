@@ -54,7 +54,7 @@ def phase_diagram(
         x0: The range of uniform starts, or a function from the shape (runs, n, d) to starts that broadcast to it.
         n: The number of agents, with ``d`` coordinates each, in each of ``runs`` runs.
         steps: The most steps to take. A run that has not converged by then, within ``tol``, did not freeze.
-        cluster_tol: The widest gap within a cluster, as in ``Result.clusters``.
+        cluster_tol: The widest gap within a cluster, as in ``simulate``. ``None`` is each run's own resolution.
         count_unfrozen: Count the clusters of runs that did not freeze too, at their last step. For noisy models.
         variants: As in ``simulate``, or a function from the model to them.
         seed: Decides the starts and ``generator``.

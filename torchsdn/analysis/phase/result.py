@@ -11,7 +11,8 @@ class PhaseDiagram(PhaseTable):
     Attributes:
         axes: The values of each swept parameter.
         runs: For each point that was run, as a tuple of its values, one dict for each run: its ``status``, ``steps``,
-            ``near_ties``, number of ``clusters``, and the ``centers`` and ``shares`` of the hundred largest.
+            ``near_ties``, ``resolution``, whether it is ``distinct``, its number of ``clusters``, and the ``centers``
+            and ``shares`` of the hundred largest.
         count_unfrozen: Whether the clusters of runs that did not freeze are counted after all.
         status: ``"finished"``, or ``"stopped"`` by Ctrl-C.
         limit: Whether the measures are of proved limits. A run has then frozen if its status is ``"proved"``.

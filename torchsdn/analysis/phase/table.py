@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.analysis.family import in_lines
+from torchsdn.run.wording import counted
 
 MEASURES = ("clusters", "largest_share", "consensus", "freezing_time", "frozen")
 _Z = 1.959964
@@ -44,7 +45,7 @@ class PhaseTable:
 
     @property
     def largest_share(self) -> Estimate:
-        """The share of the agents that the largest cluster holds."""
+        """The share of the agents, or of their mass, that the largest cluster holds."""
         return self._estimate("largest_share")
 
     @property
@@ -66,17 +67,27 @@ class PhaseTable:
         runs = self.runs.get(point, ())
         return [run for run in runs if _froze(run) or (self.count_unfrozen and run["status"] != "diverged")]
 
+    @property
+    def not_distinct(self) -> Tensor:
+        """How many of the runs that are counted have no distinct clusters, in the shape of the grid."""
+        counts = [self._not_distinct(point) for point in itertools.product(*self.axes.values())]
+        return torch.tensor(counts).reshape(*map(len, self.axes.values()))
+
+    def _not_distinct(self, point: tuple[Any, ...]) -> int:
+        # The runs of a diagram that the first release pickled have no such key.
+        return sum(not run.get("distinct", True) for run in self.counted_runs(point))
+
     def _at(self, point: tuple[Any, ...], measure: str) -> tuple[float, float, float]:
-        runs, counted = self.runs.get(point, []), self.counted_runs(point)
+        runs, included = self.runs.get(point, []), self.counted_runs(point)
         if measure == "frozen":
             return _chance([_froze(run) for run in runs])
         if measure == "consensus":
-            return _chance([run["clusters"] == 1 for run in counted])
+            return _chance([run["clusters"] == 1 for run in included])
         if measure == "freezing_time":
             return _mean([run["steps"] for run in runs if _froze(run)], 0, math.inf)
         if measure == "clusters":
-            return _mean([run["clusters"] for run in counted], 1, math.inf)
-        return _mean([run["shares"].max() for run in counted], 0, 1)
+            return _mean([run["clusters"] for run in included], 1, math.inf)
+        return _mean([run["shares"].max() for run in included], 0, 1)
 
     def _estimate(self, measure: str) -> Estimate:
         values = [self._at(point, measure) for point in itertools.product(*self.axes.values())]
@@ -89,7 +100,7 @@ class PhaseTable:
             row = {**dict(zip(self.axes, point, strict=True)), "runs": len(runs)}
             for measure in MEASURES:
                 row |= zip((measure, f"{measure}_low", f"{measure}_high"), self._at(point, measure), strict=True)
-            rows.append({**row, "limit": self.limit})
+            rows.append({**row, "not_distinct": self._not_distinct(point), "limit": self.limit})
         return rows
 
     def __repr__(self) -> str:
@@ -104,7 +115,13 @@ class PhaseTable:
                 "their last clusters count, unless they diverged" if self.count_unfrozen else "left out of the means"
             )
             kinds = ", ".join(f"{count:,} {status}" for status, count in unfrozen.most_common())
-            lines["not proved" if self.limit else "not frozen"] = f"{unfrozen.total():,} runs ({kinds}): {treatment}"
+            lines["not proved" if self.limit else "not frozen"] = (
+                f"{counted(unfrozen.total(), 'run')} ({kinds}): {treatment}"
+            )
+        if blurred := sum(map(self._not_distinct, self.runs)):
+            lines["not distinct"] = (
+                f"{counted(blurred, 'run')} had no distinct clusters, so the counts marked * depend on the resolution"
+            )
         if ties := sum(run["near_ties"] > 0 for run in every):
             lines["near ties"] = f"in {ties:,} runs floats may have chosen the network; see torchsdn.exact.simulate"
         return "\n".join([in_lines(lines), *self._rows()])
@@ -117,6 +134,7 @@ class PhaseTable:
         for point in (points[k] for k in shown):
             frozen = sum(_froze(run) for run in self.runs[point])
             cells = [_cell(*self._at(point, measure)) for measure in MEASURES[:-1]]
+            cells[0] += " *" * bool(self._not_distinct(point))
             rows.append([*(f"{value:.6g}" for value in point), *cells, f"{frozen}/{len(self.runs[point])}"])
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -28,9 +28,10 @@ def main(argv: list[str]) -> int:
         settings = settings_with(config, {} if "steps" in composer.typed() else {"steps": MOST_STEPS})
         folder = folder_for(config, settings, [_TABLE])
         model, optimizer, variants, _, scene = build(settings)
-        limit = find_limit(model, optimizer, settings["steps"], variants=variants, progress=settings["progress"])
+        options = {key: settings[key] for key in ("cluster_tol", "progress")}
+        limit = find_limit(model, optimizer, settings["steps"], variants=variants, **options)
     print(limit)
     folder.mkdir(parents=True, exist_ok=True)
-    save_limit_table(limit, model.x, folder / _TABLE, scene.ids, None)
+    save_limit_table(limit, model.x, folder / _TABLE, scene.ids)
     print(f"{'folder':<12} {folder}")
     return INTERRUPTED if "stopped" in np.ravel(limit.status) else 0

@@ -26,15 +26,15 @@ def main(argv: list[str]) -> int:
         "If no key has several values, eps goes from 0.05 to 0.3.",
         "'eps=range(0.15,0.3,0.01)' n=100,1000 runs=200",
     )
-    parser.add_argument("--cluster-tol", type=float, help="the widest gap within a cluster")
+    parser.add_argument("--cluster-tol", type=float, help="the widest gap within a cluster; the same as cluster_tol=")
     parser.add_argument("--count-unfrozen", action="store_true", help="count the clusters of runs that never froze too")
     parser.add_argument("--limit", action="store_true", help="measure proved limits; the same as limit=true")
     flags, rest = parser.parse_known_args(argv)
     limit, rest = _limit_key(rest, flags.limit)
-    cluster_tol = None if flags.cluster_tol is None else _checks.number("cluster_tol", flags.cluster_tol, least=0)
     with composing(rest) as composer:
         axes, lines = _axes(composer)
         lines += [f"steps={MOST_STEPS}"] * (limit and "steps" not in composer.typed())
+        lines += [f"cluster_tol={flags.cluster_tol}"] * (flags.cluster_tol is not None)
         config = composer.compose(lines)
         base = settings_with(config, {})
         folder = folder_for(config, base, [_TABLE, _FIGURE])
@@ -47,7 +47,8 @@ def main(argv: list[str]) -> int:
             except ValueError as error:
                 refusals.append(f"at {' '.join(f'{key}={value}' for key, value in point.items())}: {error}")
                 return None
-            return Trial(model, optimizer, variants, settings["steps"], settings["tol"], cluster_tol)
+            options = (settings[key] for key in ("steps", "tol", "cluster_tol", "stop_early"))
+            return Trial(model, optimizer, variants, *options)
 
         diagram = measure_grid(trial_at, axes, flags.count_unfrozen, limit, base["progress"])
     if refusals and not diagram.runs:
