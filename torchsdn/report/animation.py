@@ -1,5 +1,6 @@
 """A GIF of the agents and their network, beside the Lyapunov curve."""
 
+import math
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -16,10 +17,11 @@ from torchsdn import _checks
 from torchsdn.io.atomic import atomic_write
 from torchsdn.report.canvas import INK, LARGEST, new_figure, pixels, tidy, value_axis
 from torchsdn.report.frames import where_it_moves
+from torchsdn.report.charts import Chart, cut_at_seams
 from torchsdn.report.lyapunov_panels import draw_lyapunov
 from torchsdn.report.network_sample import NetworkSample
 from torchsdn.report.paths import Paths, counted, recorded_paths
-from torchsdn.report.state_panels import colours, plane_axes
+from torchsdn.report.state_panels import colours, draw_headings, faded, plane_axes, ring_axes
 from torchsdn.report.tracks import MOST_AGENTS
 from torchsdn.run.record import Record
 
@@ -76,15 +78,17 @@ def _frames(result: Record, network: NetworkSample, options: _Options, prefix: s
     links = LineCollection([], linewidths=0.6 if len(network.agents) > 30 else 1.1)
     stage.add_collection(links, autolim=False)
     area = float(np.clip(250 / len(network.agents) ** 0.5, 8, 60))
-    dots = stage.scatter(*places[0].T, s=area, c=colours(len(network.agents)), edgecolors="white", linewidths=0.3)
-    notes = [paths.projection] * bool(paths.projection) + ["the stored dual is the last step's"] * network.stored
+    colour, chart, ring = colours(len(network.agents)), paths.chart, _on_a_ring(paths)
+    dots = stage.scatter(*places[0].T, s=paths.areas(area), c=colour, edgecolors="white", linewidths=0.3, clip_on=False)
+    arrows = draw_headings(stage, paths, 0, colour)
+    notes = [chart.note] * bool(chart.note) + ["the stored dual is the last step's"] * network.stored
     caption = stage.set_title("\n".join(["step", "links", *notes]), loc="left", fontsize="small")
 
     # Lay out once and draw what stands still once.
     canvas: Any = figure.canvas
     canvas.draw()
     figure.set_layout_engine("none")
-    moving = [links, dots, cursor, caption]
+    moving = [links, *arrows, dots, cursor, caption]
     for artist in moving:
         artist.set_animated(True)
     caption.set_text("")
@@ -92,10 +96,14 @@ def _frames(result: Record, network: NetworkSample, options: _Options, prefix: s
     background = canvas.copy_from_bbox(figure.bbox)
     for index, step, points in zip(shown, steps, places, strict=True):
         strengths = network.strengths(result.states[index])
-        told = _show_links(links, stage, points, strengths, options.links, bent=paths.points.shape[2] == 1)
+        behind = chart.behind(paths.states[index])
+        told = _show_links(links, stage, points, strengths, options.links, None if ring else chart, behind)
         told = told if network.known else "no network: pass the model to animate"
         caption.set_text("\n".join([f"{prefix}step {step:,} of {result.steps:,}, {paths.caption}", told, *notes]))
-        dots.set_offsets(points)
+        dots.set(offsets=points, facecolor=faded(colour, behind))
+        for headings in arrows:
+            headings.set_offsets(points)
+            headings.set_UVC(*(paths.states[index] @ chart.heading).T)
         cursor.set_xdata([step, step])
         canvas.restore_region(background)
         for artist in moving:
@@ -110,9 +118,19 @@ def _set_stage(axes: Axes, paths: Paths) -> np.ndarray:
     if points.shape[2] == 2:
         plane_axes(axes, paths, points.reshape(-1, 2))
         return points
-    value_axis(axes, "x", "state", points, points[0])
-    value_axis(axes, "y", "state at the start", points[0])
+    (label,), (period,) = paths.chart.labels, paths.chart.periods
+    if _on_a_ring(paths):
+        ring_axes(axes, period)
+        # Each keeps a radius of its own, so that a cluster shows how many it holds.
+        radii, angles = np.linspace(0.8, 1, points.shape[1] + 1)[1:, None], points * (math.tau / period)
+        return radii * np.concatenate([np.cos(angles), np.sin(angles)], 2)
+    value_axis(axes, "x", label, points, points[0])
+    value_axis(axes, "y", f"{label} at the start", points[0])
     return np.concatenate([points, np.broadcast_to(points[0], points.shape)], 2)
+
+
+def _on_a_ring(paths: Paths) -> bool:
+    return len(paths.chart.periods) == 1 and math.isfinite(paths.chart.periods[0])
 
 
 def _in_axes(axes: Axes, points: np.ndarray) -> np.ndarray:
@@ -121,9 +139,9 @@ def _in_axes(axes: Axes, points: np.ndarray) -> np.ndarray:
 
 
 def _show_links(
-    lines: LineCollection, axes: Axes, points: np.ndarray, strengths: np.ndarray, most: int, bent: bool
+    lines: LineCollection, axes: Axes, points: np.ndarray, strengths: np.ndarray, most: int, chart: Chart | None, behind: np.ndarray
 ) -> str:
-    """Draw a link for each pair of which either listens to the other, and say what was drawn."""
+    """Draw a link for each pair of which either listens to the other, and say what was drawn. A ring has no chart."""
     strongest = np.maximum(strengths, strengths.T)
     i, j = np.triu(strongest).nonzero()
     total = len(i)
@@ -136,10 +154,13 @@ def _show_links(
     colour[:, 3] = np.clip(8 / max(len(i), 1) ** 0.5, 0.15, 0.8) * strongest[i, j] / (strongest.max() or 1)
 
     # A cluster on a line is a column, so its links bow out.
-    places = _in_axes(axes, points)
+    places, bent = _in_axes(axes, points), chart is None or len(chart.periods) == 1
     along = np.linspace(0, 1, 9 if bent else 2)[:, None]
     a, b = places[i, None], places[j, None]
     bow = 0.6 * along * (1 - along) * (b - a)[..., ::-1] * [1, -1] * np.where((i + j) % 2, 1, -1)[:, None, None]
-    lines.set(segments=list(a + along * (b - a) + bow), color=colour, transform=axes.transAxes)
+    # An axis that wraps spans one period exactly.
+    periods = (math.inf,) * 2 if chart is None or bent else tuple(1 if p < math.inf else p for p in chart.periods)
+    pieces, owners = cut_at_seams(a + along * (b - a) + bow, periods)
+    lines.set(segments=pieces, color=faded(colour, behind[i] | behind[j])[owners], transform=axes.transAxes)
     told = f"{len(i):,} of {total:,} links" if len(i) < total else counted(total, "link")
     return f"{told} among them" + "; orange ones are one-way" * bool(one_way.any())

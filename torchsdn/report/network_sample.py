@@ -36,16 +36,18 @@ class NetworkSample:
         self.stored, self._like = isinstance(problem.dual, Stored), problem.like
         # A stored dual is laid out by the model's own pairs.
         if not self.stored:
-            problem = replace(problem, links=self._pairs(problem.links))
+            problem = replace(problem, links=self._pairs(problem.links, problem.dual.count is not None))
         self._networks = replace(whole, problem=problem)
 
-    def _pairs(self, links: Links | None) -> Links:
+    def _pairs(self, links: Links | None, with_rivals: bool) -> Links:
+        """Whether an agent is among another's nearest depends on those that are not drawn too."""
+        heard = torch.ones_like(self._place, dtype=torch.bool) if with_rivals else self._place >= 0
         if links is None:
-            i, j = torch.cartesian_prod(self.agents, self.agents).unbind(1)
+            i, j = torch.cartesian_prod(self.agents, heard.nonzero()[:, 0]).unbind(1)
             kept, weight = i != j, None
         else:
             i, j = links.i.cpu().long(), links.j.cpu().long()
-            kept = (self._place[i] >= 0) & (self._place[j] >= 0)
+            kept = (self._place[i] >= 0) & heard[j]
             weight = None if links.weight is None else links.weight.cpu()[kept]
         with torch.device("cpu"):
             return Links(i[kept], j[kept], weight, True, len(self._place), self._like.device)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.report.canvas import LARGEST
+from torchsdn.report.charts import Chart, chart_of
 from torchsdn.report.tracks import MOST_STATES, Tracks, representatives, spaced
 from torchsdn.run.record import Record
 
@@ -14,19 +14,21 @@ from torchsdn.run.record import Record
 @dataclass
 class Paths:
     steps: np.ndarray  # (states,)
+    states: np.ndarray  # (states, agents, d)
     points: np.ndarray  # (states, agents, 1 or 2)
     n: int  # the agents in the run
-    labels: list[str]  # of the drawn coordinates
-    basis: np.ndarray | None = None  # (d, 2), where the states are projected
-    projection: str = ""
+    chart: Chart
+    masses: np.ndarray | None  # as shares of the largest
 
     @property
     def caption(self) -> str:
         shown = self.points.shape[1]
-        return f"{shown:,} of {self.n:,} agents" if shown < self.n else counted(self.n, "agent")
+        count = f"{shown:,} of {self.n:,} agents" if shown < self.n else counted(self.n, "agent")
+        return count + " sized by mass" * (self.masses is not None)
 
-    def project(self, states: np.ndarray) -> np.ndarray:
-        return states if self.basis is None else states @ self.basis
+    def areas(self, usual: float) -> np.ndarray:
+        """Of the agents' dots: in proportion to their masses, down to a size that can still be seen."""
+        return np.full(self.points.shape[1], usual) if self.masses is None else usual * (3 * self.masses).clip(0.1)
 
 
 def counted(number: int, noun: str) -> str:
@@ -49,7 +51,7 @@ def paths_of(result: Record, tracks: Tracks | None) -> Paths:
         if len(earlier) + 1 >= min(len(result.states), MOST_STATES // 2):
             states = torch.stack([*(tracks.recorder.states[k] for k in earlier), tracks.pick(result.x)])
             steps = np.array([*(tracks.recorder.steps[k] for k in earlier), result.steps])
-            return _flattened(steps, array(states), len(result.x))
+            return _flattened(result, steps, array(states), tracks.agents)
     return recorded_paths(result, spaced(len(result.states), MOST_STATES), representatives(states_of(result)[0]))
 
 
@@ -57,20 +59,11 @@ def recorded_paths(result: Record, frames: np.ndarray, agents: Tensor) -> Paths:
     """The chosen agents in the chosen recorded states of a single run."""
     rows = torch.from_numpy(frames).to(result.states.device)
     states = states_of(result)[rows[:, None], agents.to(rows.device)]
-    return _flattened(result.state_steps.cpu().numpy()[frames], array(states), len(result.x))
+    return _flattened(result, result.state_steps.cpu().numpy()[frames], array(states), agents)
 
 
-def _flattened(steps: np.ndarray, states: np.ndarray, n: int) -> Paths:
-    d = states.shape[2]
-    if d <= 2:
-        return Paths(steps, states, n, ["state"] if d == 1 else ["coordinate 0", "coordinate 1"])
-    # Principal axes of the first and last states, scaled so that nothing overflows.
-    ends = np.nan_to_num(states[[0, -1]].reshape(-1, d))
-    ends = ends / (np.abs(ends).max() or 1)
-    _, lengths, axes = np.linalg.svd(ends - ends.mean(0), full_matrices=False)
-    basis = axes[:2].T * np.sign(axes[[0, 1], np.abs(axes[:2]).argmax(1)])
-    share = np.square(lengths[:2] / lengths[0]).sum() / np.square(lengths / lengths[0]).sum() if lengths[0] else 1
-    projection = f"projected from {d:,} dimensions, with {share:.0%} of the variance"
-    return Paths(
-        steps, states.clip(-LARGEST, LARGEST) @ basis, n, ["principal axis 1", "principal axis 2"], basis, projection
-    )
+def _flattened(result: Record, steps: np.ndarray, states: np.ndarray, agents: Tensor) -> Paths:
+    chart, shares = chart_of(states, result.space, result.pulled), None
+    if result.mass is not None:
+        shares = array(result.mass[agents.to(result.mass.device)] / result.mass.max())
+    return Paths(steps, states, chart.project(states), len(result.x), chart, shares)
