@@ -1,8 +1,8 @@
 """One step of each model in conf/model/, in vectorised NumPy, with none of torchsdn's arithmetic.
 
 ``STEPS[name](model, optimizer)`` reads the numbers from a built model and returns ``step(x) -> x``, for a single run
-whose state is an array shaped like ``model.x``. A model's ``drift`` is no part of the two: pass it as ``drift=``, a
-function of the state of shape (n, d). Every pair is visited, or every edge of a graph.
+whose state is an array shaped like ``model.x``. A model's ``drift`` is no part of the two: pass it as ``drift=``, from
+``plain_drift``. Every pair is visited, or every edge of a graph.
 """
 
 import inspect
@@ -41,6 +41,21 @@ def array(tensor):
 
 def numbers_in(function):
     return inspect.getclosurevars(function).nonlocals
+
+
+def plain_drift(name, variants):
+    """The drift of one of these models, on shape (n, d), from the variants that were built with it. None without one."""
+    if name not in ("truth_seekers", "kuramoto", "cucker_smale"):
+        return None
+    numbers = numbers_in(variants[0].function)
+    if name == "cucker_smale":
+        half = numbers["half"]
+        return lambda x: np.hstack([numbers["dt"] * x[:, half:], np.zeros((len(x), half))])
+    if name == "kuramoto":
+        turn = array(numbers["turn"])[0]
+        return lambda x: turn
+    alpha, truth = array(numbers["alpha"])[0], array(numbers["place"])
+    return lambda x: alpha * (truth - x)
 
 
 class AllPairs:
