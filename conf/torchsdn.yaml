@@ -29,6 +29,7 @@ threads: null # null: all cores, or a job's share of them in a parallel sweep
 noise:
   scale: 0.0 # the standard deviation, or the half-width of uniform noise
   distribution: normal # or uniform
+drift: null # or a _target_ that gives a function of the state, which is added after each step
 stubborn: # agents that never move
   fraction: null # drawn at random
   agents: null # or a list of row numbers from 0, or of ids where there are any

@@ -21,6 +21,7 @@ from torchsdn.simulation import simulate as simulate_model
 
 __all__ = ["build", "simulate"]
 
+_NOT_BUILT = "is no part of a model or an optimizer; torchsdn.config.simulate(cfg) applies it"
 _OF_A_MODEL = ("n", "d", "runs", "eps", "seed", "device", "dtype", "engine", "model", "method", "init", "graph")
 
 
@@ -37,10 +38,9 @@ def build(cfg: Mapping[str, Any], x0: Any = None) -> tuple[Lagrangian, torch.opt
     options = (("noise", "scale"), ("stubborn", "fraction"), ("stubborn", "agents"), ("asynchronous", "size"))
     for variant, option in options:
         if isinstance(node := cfg.get(variant), Mapping) and node.get(option):
-            warnings.warn(
-                f"{variant}.{option} is no part of a model or an optimizer; torchsdn.config.simulate(cfg) applies it",
-                stacklevel=2,
-            )
+            warnings.warn(f"{variant}.{option} {_NOT_BUILT}", stacklevel=2)
+    if cfg.get("drift") is not None:
+        warnings.warn(f"drift {_NOT_BUILT}", stacklevel=2)
     return model, optimizer
 
 

@@ -16,7 +16,7 @@ from torchsdn.parts.duals import Conflicting, Fixed, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.stored import Stored
 from torchsdn.run.loop import Run
-from torchsdn.run.variants import Asynchronous, Noise, Stubborn, Variant
+from torchsdn.run.variants import Asynchronous, Drift, Noise, Stubborn, Variant
 
 
 class Setup(NamedTuple):
@@ -122,6 +122,8 @@ def _variants(settings: Settings, scene: Scene) -> list[Variant]:
     seed, stubborn, turns = settings["seed"], settings["stubborn"], settings["asynchronous"]
     noise = Noise(**settings["noise"], seed=seed)
     variants: list[Variant] = [noise] if noise.scale else []
+    if settings["drift"] is not None:
+        variants.append(Drift(call(settings["drift"], "drift", scene)))
     if None not in stubborn.values():
         raise ValueError("give stubborn.fraction or stubborn.agents, not both")
     if stubborn["fraction"] is not None or stubborn["agents"] is not None:

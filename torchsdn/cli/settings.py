@@ -113,6 +113,10 @@ def checked(key: str, value: Any) -> Any:
         return value
     if key == "watch":
         return value if isinstance(value, list) else [] if value is None else [value]
+    if key == "drift":
+        if value is not None and not isinstance(value, dict):
+            raise ValueError(f"drift needs a _target_ that gives a function of the state, got {_checks.brief(value)}")
+        return value
     if key in _VARIANTS:
         return _variant(key, value)
     if not isinstance(value, str) or not value:

@@ -30,6 +30,9 @@ def what_matters(settings: Settings, choices: Mapping[str, str], overrides: list
             return key != "eps" or uses_eps
         if key in typed or last == "path":
             return True
+        # A model's file may give one of its numbers a short key of its own.
+        if key != last and last not in plain and flat.get(last) == value:
+            return False
         if group in ("model", "graph"):
             return "eps" not in key and type(value) in (int, float)
         if group in ("method", "init"):

@@ -126,7 +126,7 @@ class Transfer(Dual):
             )
         (given, rounding), (true, error) = self.energy_and_error(g, None), antiderivative(self.weight, g)
         allowed = _INTEGRAL_TOLERANCE * true.abs() + 16 * (error if rounding is None else error + rounding)
-        if (wrong := ~((given - true).abs() <= allowed) & true.isfinite()).any():
+        if (wrong := ~((given - true).abs() <= allowed + torch.finfo(g.dtype).tiny) & true.isfinite()).any():
             raise ValueError(
                 f"integral must be an antiderivative of phi, but from 0 to {g[wrong][0]:g} it changes by "
                 f"{given[wrong][0]:g}, and phi integrates to {true[wrong][0]:g}; leave it out to use quadrature"
