@@ -44,7 +44,7 @@ def numbers_in(function):
 
 
 def plain_drift(name, variants):
-    """The drift of one of these models, on shape (n, d), from the variants that were built with it. None without one."""
+    """The drift of one of these models, on shape (n, d), from the variants built with it. None without one."""
     if name not in ("truth_seekers", "kuramoto", "cucker_smale"):
         return None
     numbers = numbers_in(variants[0].function)

@@ -79,7 +79,8 @@ def test_the_nearest_are_chosen_among_all_agents_and_not_only_the_drawn():
 
 
 @pytest.mark.parametrize(
-    ("d", "space"), [(1, sdn.Torus()), (3, sdn.Torus([1, math.inf, 1])), (3, sdn.Sphere()), (5, sdn.Sphere()), (4, None)]
+    ("d", "space"),
+    [(1, sdn.Torus()), (3, sdn.Torus([1, math.inf, 1])), (3, sdn.Sphere()), (5, sdn.Sphere()), (4, None)],
 )
 def test_each_is_animated(d, space, tmp_path):
     result = run(RANDOM.random((8, d)), sdn.Distance(0.45), space=space, mass=range(1, 9)) if space else flock()

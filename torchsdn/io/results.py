@@ -32,6 +32,7 @@ def save_result(result: Record, path: str | os.PathLike[str]) -> None:
         "runs": [story._asdict() for story in result.stories],
         "resolutions": [{name: getattr(each, name) for name in _OF_RESOLUTION} for each in result.resolutions],
         "space": space_in_json(result.space),
+        "pulled": result.pulled,
         "watched": list(result.watched),
         "hints": result.hints,
     }
@@ -71,6 +72,7 @@ def _assemble(tensors: dict, about: dict) -> Record:
         return record
     record.resolutions = [Resolution(**each) for each in about["resolutions"]]
     record.space, record.hints = space_from(about["space"]), dict(about["hints"])
+    record.pulled = tuple(about["pulled"]) if about.get("pulled") else None
     record.watched = dict(zip(about["watched"], watched, strict=True))
     return record
 

@@ -16,8 +16,8 @@ from PIL import Image
 from torchsdn import _checks
 from torchsdn.io.atomic import atomic_write
 from torchsdn.report.canvas import INK, LARGEST, new_figure, pixels, tidy, value_axis
-from torchsdn.report.frames import where_it_moves
 from torchsdn.report.charts import Chart, cut_at_seams
+from torchsdn.report.frames import where_it_moves
 from torchsdn.report.lyapunov_panels import draw_lyapunov
 from torchsdn.report.network_sample import NetworkSample
 from torchsdn.report.paths import Paths, counted, recorded_paths
@@ -139,7 +139,13 @@ def _in_axes(axes: Axes, points: np.ndarray) -> np.ndarray:
 
 
 def _show_links(
-    lines: LineCollection, axes: Axes, points: np.ndarray, strengths: np.ndarray, most: int, chart: Chart | None, behind: np.ndarray
+    lines: LineCollection,
+    axes: Axes,
+    points: np.ndarray,
+    strengths: np.ndarray,
+    most: int,
+    chart: Chart | None,
+    behind: np.ndarray,
 ) -> str:
     """Draw a link for each pair of which either listens to the other, and say what was drawn. A ring has no chart."""
     strongest = np.maximum(strengths, strengths.T)

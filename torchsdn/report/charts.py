@@ -32,7 +32,11 @@ class Chart:
 
     def behind(self, states: np.ndarray) -> np.ndarray:
         """Which states lie on a globe's far side."""
-        return states @ self.basis[:, 2] < 0 if self.basis is not None and self.globe else np.zeros(states.shape[:-1], bool)
+        return (
+            states @ self.basis[:, 2] < 0
+            if self.basis is not None and self.globe
+            else np.zeros(states.shape[:-1], bool)
+        )
 
 
 def chart_of(states: np.ndarray, space: Space | None, pulled: tuple[bool, ...] | None) -> Chart:

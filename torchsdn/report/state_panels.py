@@ -92,7 +92,14 @@ def draw_headings(axes: Axes, paths: Paths, index: int, colour: Any) -> list[Qui
     velocities = np.nan_to_num(paths.states).clip(-LARGEST, LARGEST) @ paths.chart.heading
     if not (fastest := np.abs(velocities).max()):
         return []
-    style = {"angles": "xy", "scale_units": "width", "scale": 14 * fastest, "width": 0.004, "clip_on": False}
+    style = {
+        "angles": "xy",
+        "scale_units": "width",
+        "scale": 14 * fastest,
+        "width": 0.004,
+        "clip_on": False,
+        "in_layout": False,
+    }
     return [axes.quiver(*paths.points[index].T, *velocities[index].T, color=colour, zorder=3, **style)]
 
 

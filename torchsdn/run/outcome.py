@@ -58,6 +58,7 @@ def record_of(run: Run) -> Record:
         transformed=None if model.change is None else model.transformed(last),
         mass=None if run.model.mass is None else run.model.mass.clone(),
         space=run.model.space,
+        pulled=model.measurement.straight_pull(first.shape[2]),
         watched={name: series.view(table.shape).to(last.device) for name, series in run.watcher.series().items()},
         hints=hints_of(run, whole),
         networks=Networks(model.problem(), model.change),

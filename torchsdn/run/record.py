@@ -57,6 +57,8 @@ class Record:
     transformed: Tensor | None = None
     mass: Tensor | None = None
     space: Space | None = None
+    #: Under ``Averaging``, whether the links pull along each coordinate.
+    pulled: tuple[bool, ...] | None = None
     watched: dict[str, Tensor] = field(default_factory=dict)
     #: Further lines of the print, by their labels.
     hints: dict[str, str] = field(default_factory=dict)
