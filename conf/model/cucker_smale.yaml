@@ -1,7 +1,7 @@
 # @package _global_
 # Cucker-Smale flocking. A state is a position and then a velocity, so d=4 is a flock in the plane. Each velocity is
 # pulled toward every other one with the weight coupling / n * (1 + distance^2)^-beta. Then the positions advance.
-# eps plays no part, and no theorem applies.
+# eps plays no part, and no theorem applies: V measures how far apart the positions are, and rises as the flock spreads.
 defaults:
   - override /method: mirror
 

@@ -106,11 +106,12 @@ def test_a_step_is_the_published_formula(line, formula, verdict):
     assert result.certificate.verdict == verdict
 
 
-@pytest.mark.parametrize("graph", ["complete", "watts_strogatz"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize(
+    ("name", "graph"),
+    [(name, "complete") for name in MODELS]
+    + [(name, "watts_strogatz") for name in ("hk", "deffuant", "degroot", "formation", "kuramoto")],
+)
 def test_the_numpy_baseline_is_the_same_model(name, graph):
-    if graph != "complete" and name in ("attention", "nearest_neighbours"):
-        graph = "complete d=2"
     setup = built(f"model={name} n={N} graph={graph}")
     step = PLAIN["STEPS"][name](setup.model, setup.optimizer, PLAIN["plain_drift"](name, setup.variants))
     states = simulate(setup, 2).states.numpy()

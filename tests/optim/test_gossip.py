@@ -155,6 +155,12 @@ def test_it_converges_only_once_the_last_pair_has_met(eps, tol):
     assert result.status == "converged" and result.steps > 1 and result.x[:2].tolist() == [0.125, 0.125]
 
 
+def test_a_drift_that_rests_does_not_end_a_run_whose_pairs_have_yet_to_meet():
+    model = model_of([0, 0.25, 2, 3, 4, 5, 6, 7])
+    result = sdn.simulate(model, Gossip(model, meetings=1), variants=sdn.Drift(lambda x: (6.75 - x).clamp(max=0)))
+    assert result.status == "converged" and result.x[[0, 1, 7]].tolist() == [0.125, 0.125, 6.75]
+
+
 def test_pulls_that_cancel_are_not_rest():
     model = model_of([-1, 0, 1, *range(5, 45, 2)], sdn.Distance(1))
     result = sdn.simulate(model, Gossip(model, meetings=5), 30, variants=sdn.Stubborn([0, 2]))

@@ -87,7 +87,7 @@ def built(names, method, run=slice(None)):
 
 
 def variants():
-    return [sdn.Stubborn([2]), sdn.Noise(0.01)]
+    return [sdn.Stubborn([2]), sdn.Noise(0.01), sdn.Drift(lambda x: x.flip(2) / 10)]
 
 
 def check(names, method):

@@ -45,6 +45,8 @@ def what_matters(settings: Settings, choices: Mapping[str, str], overrides: list
             found[group] = choices[group]
         found |= {key: value for key, value in flat.items() if key.partition(".")[0] == group and matters(key, value)}
     found |= {key: value for key, value in typed.items() if key.startswith("tuning.")}
+    # A default such as 2π would fill a line.
+    found |= {key: float(f"{value:.6g}") for key, value in found.items() if type(value) is float and key not in typed}
     return {key: _text(key, value) for key, value in found.items()}
 
 

@@ -102,10 +102,11 @@ def cut_at_seams(lines: np.ndarray, periods: tuple[float, ...]) -> tuple[list[np
     wraps = np.isfinite(periods)
     size = np.where(wraps, periods, 0)
     turns = np.round(np.diff(lines, axis=1) / periods) if wraps.any() else np.zeros((len(lines), 0, 2))
-    pieces, owners = [], []
+    pieces: list[np.ndarray] = []
+    owners: list[int] = []
     for owner, (line, turn) in enumerate(zip(lines, np.nan_to_num(turns), strict=True)):
         first, entry = 0, line[:0]
-        for at in np.flatnonzero(turn.any(1)):
+        for at in np.flatnonzero(turn.any(1)).tolist():
             start, step = line[at], line[at + 1] - turn[at] * size - line[at]
             edge = np.where(turn[at] < 0, size, 0)
             crossings = sorted(((edge[k] - start[k]) / (step[k] or 1), k) for k in np.flatnonzero(turn[at]))

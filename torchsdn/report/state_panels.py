@@ -1,6 +1,7 @@
 """Where the agents went."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -130,15 +131,16 @@ def draw_trajectories(axes: Axes, result: Record, paths: Paths, prefix: str = ""
         plane_axes(axes, paths, everything)
 
     _draw_lines(axes, paths, points, behind)
-    dot, style = float(np.clip(120 / count**0.6, 2, 24)), {"linewidths": 0, "clip_on": min(chart.periods) == math.inf}
+    dot = float(np.clip(120 / count**0.6, 2, 24))
+    scatter: Any = partial(axes.scatter, linewidths=0, clip_on=min(chart.periods) == math.inf)
     if d == 2 or states == 1 or paths.masses is not None:
-        axes.scatter(*points[0].T, s=paths.areas(dot), c=faded(colour, behind[0]), label="start", **style)
+        scatter(*points[0].T, s=paths.areas(dot), c=faded(colour, behind[0]), label="start")
     if marked:
         ink = faded(np.tile(to_rgba(INK), (len(sizes), 1)), chart.behind(middles))
-        axes.scatter(*centers.T, s=5 + 55 * sizes / sizes.max(), c=ink, zorder=3, label="cluster", **style)
+        scatter(*centers.T, s=5 + 55 * sizes / sizes.max(), c=ink, zorder=3, label="cluster")
     elif d == 2 and states > 1 and not draw_headings(axes, paths, -1, INK):
         ink = faded(np.tile(to_rgba(INK), (count, 1)), behind[-1])
-        axes.scatter(*points[-1].T, s=paths.areas(1.5 * dot), c=ink, marker="D", zorder=3, label="end", **style)
+        scatter(*points[-1].T, s=paths.areas(1.5 * dot), c=ink, marker="D", zorder=3, label="end")
     if d == 2:
         legend = axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, handletextpad=0, borderaxespad=0)
         for handle in legend.legend_handles:
