@@ -49,9 +49,10 @@ CASES = {
     "gossip": lambda: (points(4, 9, 2), [sdn.Distance(0.4)], sdn.optim.Gossip),
     "sorted": lambda: (points(20), [sdn.Distance(0.2)], sdn.optim.BCD),
 }
+# Sums of these masses are exact in any order.
 KEYWORDS = {
-    "masses on a torus": {"mass": 1 + points(11), "space": sdn.Torus()},
-    "masses in an ensemble": {"mass": 1 + points(4, 9)},
+    "masses on a torus": {"mass": np.ceil(8 * points(11)) / 4, "space": sdn.Torus()},
+    "masses in an ensemble": {"mass": np.ceil(8 * points(4, 9)) / 4},
 }
 
 

@@ -15,8 +15,6 @@ model:
     _target_: torchsdn.cli.values.bell_curve
     width: 0.3 # its standard deviation, as a share of the start's range
 
-eps: 0.07
-
 tuning:
   # The entropy needs positive states, and the grid begins at 0.
   mirror:

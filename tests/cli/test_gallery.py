@@ -43,7 +43,7 @@ def truth_seekers(x, setup):
 
 
 def density_hk(x, _):
-    return plain.weighted_mean(x, lambda i, j: (abs(x[i] - x[j]) <= 0.07) * np.exp(-((x[j] - 0.5) ** 2) / 0.18))
+    return plain.weighted_mean(x, lambda i, j: (abs(x[i] - x[j]) <= 0.1) * np.exp(-((x[j] - 0.5) ** 2) / 0.18))
 
 
 def circle_hk(x, _):

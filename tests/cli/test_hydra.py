@@ -215,6 +215,7 @@ def application(tmp_path):
         yield lambda line, name="config", **options: hydra.compose(name, line.split(), **options)
 
 
+@pytest.mark.filterwarnings("ignore:drift is no part")
 def test_another_application_builds_every_model_and_method(application):
     for model, method in itertools.zip_longest(MODELS, METHODS, fillvalue="bcd"):
         cfg = application(f"model={model} method={method}")
