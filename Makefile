@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test benchmark
+.PHONY: demo test test-gpu benchmark
 
 demo: .venv/.installed
 	$(BIN)/python experiments/paper.py
@@ -11,6 +11,12 @@ test: .venv/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+test-gpu: .venv/.installed-test
+	$(BIN)/python -c "import sys, torch; sys.exit(None if torch.cuda.is_available() else 'torch finds no CUDA device')"
+	$(BIN)/pytest -k cuda
+	$(BIN)/python experiments/device_speed.py --device cuda
+	$(BIN)/python experiments/optimizer_cost.py --device cuda
 
 benchmark: .venv/.installed-test
 	$(BIN)/python experiments/benchmark.py

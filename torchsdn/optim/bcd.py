@@ -99,7 +99,10 @@ class BCD(Rule):
         if space.confines and (stretch := space.stretch(sums.x + self.move(sums, group))) is not None:
             constant = stretch * constant + (stretch - 1) * stiffness * sums.degree
         if potential is not None:
-            bound = torch.as_tensor(m if potential.m is None else potential.m, dtype=torch.float64, device=own.device)
+            bound = m if potential.m is None else potential.m
+            # Copying a number to a device would wait for it.
+            bound = _same_for_all(bound, own.device) if isinstance(bound, float | int) else bound
+            bound = torch.as_tensor(bound, dtype=torch.float64, device=own.device)
             if bound.numel() not in (1, sums.x.shape[1]):
                 raise ValueError(
                     f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
