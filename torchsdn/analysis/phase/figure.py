@@ -57,7 +57,7 @@ def _ascending(diagram: PhaseTable, grid: Tensor) -> np.ndarray:
 
 
 def _mark_not_distinct(panel: Any, x: np.ndarray, y: np.ndarray) -> None:
-    panel.plot(x, y, "s", color=_ORANGE, markerfacecolor="none", markersize=9, markeredgewidth=1.5, zorder=4)
+    panel.plot(x, y, "s", color="black", markerfacecolor=_ORANGE, markersize=8, zorder=2.5)
 
 
 def _wide(values: np.ndarray) -> bool:
