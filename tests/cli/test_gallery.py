@@ -158,3 +158,11 @@ def test_a_resumed_run_has_the_same_draws(name, torchsdn):
 )
 def test_what_cannot_be_done_is_refused(line, words, torchsdn):
     assert words in torchsdn(line, status=1).err
+
+
+def test_a_fit_does_not_overlook_a_drift_or_masses(torchsdn):
+    torchsdn("model=truth_seekers n=4 steps=2 out=run")
+    assert "takes no drift" in torchsdn("fit run", status=1).err
+    Path("waves.csv").write_text("id,w,a,b\np,1,0,0.1\nq,2,0.2,0.1\n")
+    line = "fit waves.csv --id id --columns a,b init=file init.path=waves.csv init.mass=w"
+    assert "init.mass" in torchsdn(line, status=1).err

@@ -20,8 +20,9 @@ from torchsdn.optim import BCD, MirrorDescent, QuasiNewton, SaddleFlow, Subgradi
 def test_no_random_run_is_falsely_violated(method, seed):
     case = random_case(seed, method)
     certificate = case.run(25 if method == "bcd" else 6).certificate
-    # A low self-weight beside a potential leaves BCD without a promise, and Subgradient's reference is any point.
-    excuse = {"bcd": "a step this long", "subgradient": "not a minimiser"}.get(method.partition("_")[0])
+    # A low self-weight beside a potential leaves BCD without a promise, as does a long step on the sphere.
+    # Subgradient's reference is any point.
+    excuse = {"bcd": "a step this long", "subgradient": "not a minimiser"}.get(method.split()[0])
     nothing_checked = (
         "Nothing could be checked" in certificate.reason and not torch.as_tensor(certificate.checked).all()
     )

@@ -58,6 +58,10 @@ def main(argv: list[str]) -> int:
         sizes = dict(zip(("runs", "n", "d"), as_runs(states[0]).shape, strict=True))
         settings = settings_with(composer.compose(kept + composer.lines), sizes)
         model, optimizer, variants, *_ = build(settings, _inputs(settings, states[0], ids))
+        if any(variant.drifts for variant in variants):
+            raise ValueError(
+                "the fit predicts the optimizer's step alone, so it takes no drift; drift=null leaves it out"
+            )
         if any(type(variant).__name__ != "Noise" for variant in variants):
             warnings.warn("the fit takes every agent to move at every step, and these do not", stacklevel=1)
         _make_unknown(model, flags.learn, flags.per_agent)
@@ -77,6 +81,8 @@ def _inputs(settings: Settings, x0: Tensor, ids: list[str] | None) -> dict[str, 
     """The first observation as the start, and the graph matched to the observed agents."""
     if ids is None and "path" in settings["init"]:
         return {**scene_of(settings).state_dict(), "x0": x0}
+    if settings["init"].get("mass") is not None:
+        raise ValueError("init.mass goes by the rows of init.path, and cannot be matched to --id; leave --id out")
     scene = Scene(settings["seed"], settings["runs"], settings["n"], settings["d"], x0, ids, ids_option="--id")
     scene.graph = call(settings["graph"], "graph", scene)
     return scene.state_dict()
