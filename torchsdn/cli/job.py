@@ -1,5 +1,6 @@
 """One run of the command, from its settings or its checkpoint to its files."""
 
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -87,6 +88,9 @@ class Job(Observer):
             self._save()
             self._write(result)
         return result
+
+    def patience(self, run: Run) -> float:
+        return math.inf
 
     def step(self, run: Run) -> None:
         if time.monotonic() >= self._due:

@@ -1,5 +1,6 @@
 """One job of a sweep, in whichever process the launcher puts it."""
 
+import math
 import os
 import time
 import traceback
@@ -89,6 +90,9 @@ class Worker:
 class _StopFile(Observer):
     def __init__(self, path: Path) -> None:
         self._path, self._next_look = path, 0.0
+
+    def patience(self, run: Run) -> float:
+        return math.inf
 
     def step(self, run: Run) -> None:
         if time.monotonic() > self._next_look:

@@ -6,26 +6,56 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from torchsdn.engines.agents import traceable
 from torchsdn.engines.blocks import blocks
 from torchsdn.engines.dense import derivative
-from torchsdn.engines.problem import Problem
+from torchsdn.engines.formula import EACH, measured_on, one
+from torchsdn.engines.problem import Problem, kernels
+from torchsdn.engines.program import Fields, Program
+from torchsdn.engines.splitmix import shifted, splitmix
+from torchsdn.formulas.expression import FALSE, Expr
+from torchsdn.formulas.pairs import Terms, Weighed, terms_of
+from torchsdn.formulas.tracing import Tape, attempt
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.spaces import squared_norm
 
-# SplitMix64's constants, as signed integers.
-GOLDEN, FIRST_MIX, SECOND_MIX = (c - 2**64 for c in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
+
+def plan(program: Program, problem: Problem, fields: Fields) -> bool:
+    """Add a step's meetings as a call of a kernel, if they can be one. ``take_step`` names the fields."""
+    tape, (_, _, d), dtype = Tape(), problem.like.shape, problem.like.dtype
+
+    def trace() -> tuple[Terms, tuple[Expr, ...]]:
+        measured, weight = (
+            measured_on(tape, problem),
+            one(tape, problem.dual.weight(tape.input("g", EACH, dtype)).to(dtype)),
+        )
+        ended = problem.space.project(*(tape.input(name, (*EACH, d), dtype) for name in ("led", "xi")))
+        return terms_of(measured, Weighed(weight, weight, True, True)), tape.entries(ended, (*EACH, d))
+
+    if not traceable(problem.like) or isinstance(found := attempt(trace), str) or found[0].fault is not FALSE:
+        return False
+    kernels("torchsdn.engines.kernels.meetings").plan(program, problem, *found, tape, fields)
+    return True
 
 
-def _shifted(bits: Tensor, places: int) -> Tensor:
-    return (bits >> places) & (2 ** (64 - places) - 1)
-
-
-def splitmix(key: Tensor, counter: Tensor) -> Tensor:
-    """Output number ``counter``, from 0, of the SplitMix64 generator seeded with ``key``."""
-    bits = key + (counter + 1) * GOLDEN
-    bits = (bits ^ _shifted(bits, 30)) * FIRST_MIX
-    bits = (bits ^ _shifted(bits, 27)) * SECOND_MIX
-    return bits ^ _shifted(bits, 31)
+def take_step(
+    problem: Problem, y: Tensor, seed: int, streams: Tensor, step: int, count: int, lr: float, movers: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """``meet`` for ``draw``'s pairs."""
+    if traceable(y):
+        program, out, promised = Program(), y.new_empty(y.shape), y.new_empty(len(y), dtype=torch.float64)
+        held = None if movers is None else movers.expand(*y.shape[:2], 1).contiguous()
+        tensors = {
+            "y": y.contiguous(),
+            "out": out,
+            "promised": promised,
+            "step": streams.new_tensor([step]),
+            "movers": held,
+        }
+        if plan(program, problem, {**tensors, "seed": seed % 2**63, "streams": streams, "meetings": count, "lr": lr}):
+            program.run()
+            return out, promised
+    return meet(problem, y, *draw(problem, seed, streams, step, count), lr, movers)
 
 
 def draw(problem: Problem, seed: int, runs: Tensor, step: int, count: int) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -37,7 +67,7 @@ def draw(problem: Problem, seed: int, runs: Tensor, step: int, count: int) -> tu
     choices = n - 1 if links is None else len(links.pairs.i)
     key = splitmix(splitmix(torch.full_like(runs, seed % 2**63), runs), torch.full_like(runs, step))
     bits = splitmix(key[:, None], torch.arange(count if choices else 0, device=device))
-    high, low = _shifted(bits, 32), bits & (2**32 - 1)
+    high, low = shifted(bits, 32), bits & (2**32 - 1)
     if links is None:
         i, j = high * n >> 32, low * choices >> 32
         return i, j + (j >= i), None

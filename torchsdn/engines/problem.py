@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchsdn._torch_private import is_plain
+from torchsdn.formulas.agents import AgentFormula
 from torchsdn.formulas.pairs import Formula
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.links import Links
@@ -51,6 +52,8 @@ class Problem:
     space: Space = FLAT
     #: The last trace of the pairs, or what it could not follow.
     formula: Formula | str | None = field(default=None, init=False)
+    #: The same for the potential, with and without its curvature.
+    potentials: dict[bool, AgentFormula | str] = field(default_factory=dict, init=False)
 
     @cached_property
     def radius(self) -> Radius | None:

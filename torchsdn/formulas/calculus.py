@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
 from torchsdn.formulas.expression import DOUBLE, SINGLE, Expr, Operand, added, apply, constant, fold, nonnegative, where
@@ -67,6 +67,7 @@ class _Tangent(NamedTuple):
         return _Tangent(fixed, varying)
 
 
+@lru_cache(maxsize=4096)
 def derivative(of: Expr, variable: Expr) -> Expr:
     """By forward mode, so a branch that ``where`` does not choose cannot pass on a NaN."""
 
@@ -92,6 +93,12 @@ def derivative(of: Expr, variable: Expr) -> Expr:
     return constant(0, variable.kind) if tangent is None else tangent.whole().to(variable.kind)
 
 
+def second_derivative(slope: Expr, variable: Expr) -> Expr:
+    """Zero where there is none."""
+    bend = derivative(slope, variable)
+    return where(bend.is_nan(), 0, bend) if bend.uses else bend
+
+
 def _partials(node: Expr) -> list[list[Operand]]:
     """Empty for what is flat between its jumps."""
     return _PARTIALS[node.op](node, *node.args) if node.op in _PARTIALS else []
@@ -115,6 +122,7 @@ class _Error(NamedTuple):
 _RELATIVE = {"mul": 1, "div": 1, "neg": 1, "abs": 1, "square": 2, "sqrt": 0.5, "root": 0.5}
 
 
+@lru_cache(maxsize=4096)
 def rounding_reach(of: Expr) -> Expr:
     """Σ |t·∂f/∂t| over every intermediate t of f: its error in units of the last place. Zero if that is not finite."""
 

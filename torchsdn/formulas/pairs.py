@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsdn.formulas.antiderivative import integral
-from torchsdn.formulas.calculus import derivative, rounding_reach
+from torchsdn.formulas.calculus import derivative, rounding_reach, second_derivative
 from torchsdn.formulas.expression import FALSE, TRUE, TRUTH, Expr, constant, larger, nodes, substitute, symbol, where
 from torchsdn.formulas.intervals import Interval, enclose
 from torchsdn.formulas.tracing import Tape, out_of_range
@@ -46,8 +46,7 @@ class Terms:
         self.g, self.d, self.kind, self.flat = measured.g, measured.d, measured.g.kind, weighed.flat
         g, own = symbol("g", self.kind), [symbol("xi", self.kind, axis) for axis in range(self.d)]
         self.slopes = measured.slopes or tuple(derivative(self.g, variable) for variable in own)
-        bends = (derivative(slope, variable) for slope, variable in zip(self.slopes, own, strict=True))
-        self.bends = tuple(bend if not bend.uses else where(bend.is_nan(), 0, bend) for bend in bends)
+        self.bends = tuple(map(second_derivative, self.slopes, own))
         self.near_tie, self.stores = measured.near_tie, weighed.penalty is not None
 
         if weighed.energy is None:

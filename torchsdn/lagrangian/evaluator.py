@@ -1,17 +1,24 @@
 """A state in, a Point out: the engine's sums, the potential's, and the transform."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchsdn._modes import outside_inference_mode
 from torchsdn.engines import probe
+from torchsdn.engines.agents import each_agent, traceable
 from torchsdn.engines.dense import derivative, diagonal
 from torchsdn.engines.problem import Problem, Sums, as_runs, pick, total
+from torchsdn.engines.program import Outputs, Program
 from torchsdn.engines.select import Engines
+from torchsdn.formulas.agents import AgentFormula, Agents, Columns
+from torchsdn.formulas.calculus import derivative as derivative_of
+from torchsdn.formulas.expression import substitute
 from torchsdn.formulas.pairs import Formula
+from torchsdn.formulas.tracing import attempt
 from torchsdn.lagrangian.point import Pairs, Point
+from torchsdn.lagrangian.potential import plan_potential, traced_potential
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Measurement
@@ -49,15 +56,26 @@ class Evaluator:
         return Problem(self.measurement, self.dual, links, like, runs, range(n), shared, self.mass, self.space)
 
     def transformed(self, x: Tensor) -> Tensor:
-        return x if self.change is None else self.change(x).contiguous()
+        return x if self.change is None else each_agent(self.change, x)
 
     def scale(self, x: Tensor, y: Tensor) -> Tensor:
         """The transformed state y rounds like a number of this size."""
-        return self.space.scale(y) if self.change is None else y.abs() + (x * self.change.slope(x)).abs()
+        if (change := self.change) is None:
+            return self.space.scale(y)
+        return each_agent(lambda x: change(x).abs() + (x * change.slope(x)).abs(), x, traced=self.traced_scale)
+
+    def traced_scale(self, agents: Agents, x: Tensor) -> Columns:
+        if self.change is None:
+            return agents.columns(self.space.scale(x))
+        # The slope is taken in a symbol of its own, since x may be any expression.
+        own = agents.input("before the transform", x.shape[2])
+        symbols, ys = agents.columns(own), agents.columns(self.change(own))
+        scales = [abs(y) + abs(each * derivative_of(y, each)) for each, y in zip(symbols, ys, strict=True)]
+        return tuple(substitute(scales, dict(zip(symbols, agents.columns(x), strict=True))))
 
     def state_at(self, y: Tensor, old_y: Tensor, old_x: Tensor) -> Tensor:
         """The state after a step from ``old_y`` to ``y``, in the user's units."""
-        return self.space.project(y, old_y) if self.change is None else self.change.back(y, old_y, old_x)
+        return self.space.project(y, old_y) if self.change is None else each_agent(self.change.back, y, old_y, old_x)
 
     def stored(self, problem: Problem) -> Tensor | None:
         """A copy of the stored dual, for the problem's runs."""
@@ -95,6 +113,18 @@ class Evaluator:
         values = traced_size(potential, state) if sizes else potential(state)
         return pick(values.reshape(y.shape[:2]), problem.runs)
 
+    def potential_formula(self, problem: Problem, curvature: bool) -> AgentFormula | None:
+        """None where torch must do the work."""
+        assert self.potential is not None
+        if not traceable(problem.like):
+            return None
+        if curvature not in problem.potentials or not self.potential.built_in:
+            whole = replace(problem, runs=None)
+            problem.potentials[curvature] = attempt(
+                lambda: traced_potential(whole, lambda y: self.potential_values(whole, y, self.state.ndim), curvature)
+            )
+        return None if isinstance(formula := problem.potentials[curvature], str) else formula
+
     def at(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool = False) -> Point:
         return self.whole(Pairs(problem, x, mu, self.sums(problem, self.transformed(x), mu, curvature)), curvature)
 
@@ -110,7 +140,13 @@ class Evaluator:
         scale = self.scale(x, y := self.transformed(x))
         if rounding and problem.radius is None and not isinstance(problem.formula, Formula):
             totals = _add(totals, torch.zeros_like(totals[:, 0]), probe.hidden_magnitude(problem, y, degree))
-        if potential and self.potential is not None:
+        if potential and self.potential is not None and (formula := self.potential_formula(problem, curvature)):
+            before = Outputs(degree, force.contiguous(), None if bend is None else bend.contiguous(), totals)
+            force, totals, program = torch.empty_like(y), totals.clone(), Program()
+            bend = torch.empty_like(y) if curvature else None
+            plan_potential(program, formula, problem, y.contiguous(), before, Outputs(degree, force, bend, totals))
+            program.run()
+        elif potential and self.potential is not None:
             ndim = self.state.ndim
             with torch.enable_grad():
                 own = y.detach().requires_grad_()

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.engines import meetings
 from torchsdn.engines.problem import Problem, pick, total
+from torchsdn.engines.program import Fields, Program
 from torchsdn.lagrangian import owners
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
@@ -71,11 +72,19 @@ class Gossip(Method):
             self._check_model(group, slot.model)
             # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.
             step = state.get("step", 0)
-            pairs = meetings.draw(problem, group["seed"], self.streams(problem), step, _count(group, slot.y))
-            y, promised = meetings.meet(problem, slot.y, *pairs, float(group["lr"]), slot.movers)
+            draws = group["seed"], self.streams(problem), step, _count(group, slot.y)
+            y, promised = meetings.take_step(problem, slot.y, *draws, float(group["lr"]), slot.movers)
             state["step"] = step + 1
             states.append(y if slot.model.change is None else slot.state_at(y))
         return Move(states, promised=promised, at_rest=_at_rest)
+
+    def plan(self, program: Program, problem: Problem, group: Group, buffers: Fields) -> bool:
+        draws = {
+            "seed": group["seed"] % 2**63,
+            "streams": self.streams(problem),
+            "meetings": _count(group, problem.like),
+        }
+        return type(self) is Gossip and meetings.plan(program, problem, {**buffers, **draws, "lr": float(group["lr"])})
 
     def streams(self, problem: Problem) -> Tensor:
         """For each live run, the number that sets its draws apart: its own in the whole ensemble."""

@@ -10,6 +10,8 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, plainly
+from torchsdn.engines.problem import Problem
+from torchsdn.engines.program import Fields, Program
 from torchsdn.lagrangian import Lagrangian, owners, visits
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
@@ -45,6 +47,18 @@ class Method(torch.optim.Optimizer):
     def advance(self, view: View) -> Move:
         """The step from ``view``. It writes nothing."""
         raise NotImplementedError
+
+    def is_arithmetic(self, group: Group) -> bool:
+        """Whether ``advance`` is the same formula for each agent at every step, so that it can be traced once."""
+        return False
+
+    def plan(self, program: Program, problem: Problem, group: Group, buffers: Fields) -> bool:
+        """Or else, whether it has added its step as a call of a kernel of its own.
+
+        That goes from ``y`` to ``out`` for the ``movers``, fills ``promised``, and
+        finds ``state["step"]`` in ``step``.
+        """
+        return False
 
     def check_view(self, view: View) -> None:
         """Refuse a state that the method cannot step from. Kept apart, since ``advance`` reads no values."""

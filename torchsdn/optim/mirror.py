@@ -63,6 +63,9 @@ class MirrorDescent(Method):
         line_search.keep_to_space(view)
         return line_search.step(view, _trial)
 
+    def is_arithmetic(self, group: Group) -> bool:
+        return type(self) is MirrorDescent and group["mirror"] == "euclidean" and not group["line_search"]
+
     def gradient_obstacle(self, group: Group) -> str | None:
         return self._closure_obstacle(group)
 

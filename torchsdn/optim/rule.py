@@ -75,6 +75,9 @@ class Rule(Method):
     def gradient_obstacle(self, group: Group) -> str | None:
         return self._closure_obstacle(group)
 
+    def is_arithmetic(self, group: Group) -> bool:
+        return self.built_in and type(self).advance.__module__.startswith("torchsdn.") and not self._closure_user(group)
+
     def advance(self, view: View) -> Move:
         states, promise = [], None
         for slot, sums in zip(view.slots, self._sums(view), strict=True):

@@ -73,10 +73,7 @@ def _euler(start: View, velocity: View) -> tuple[list[Tensor], list[Tensor | Non
         x = _added(slot.x, there.force, lr if slot.group["maximize"] else -lr)
         states.append(x if slot.model is None else slot.model.space.project(x, slot.x))
         if slot.point is not None and there.point is not None and slot.point.mu is not None:
-            dual = slot.point.problem.dual
-            assert isinstance(dual, Stored) and there.point.mu is not None
-            drift = dual.drift(velocity.pair_values(there), there.point.mu)
-            mu = _added(slot.point.mu, drift, lr * slot.group["rate"]).clamp(0, dual.bound)
+            mu = velocity.moved_dual(there, slot.point.mu, lr * slot.group["rate"])
         duals.append(mu)
     return states, duals
 

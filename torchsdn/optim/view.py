@@ -6,8 +6,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsdn.engines.blocks import pair_values
 from torchsdn.engines.problem import total
+from torchsdn.engines.stored import moved_dual
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 
@@ -57,10 +57,14 @@ class View:
         assert slot.point is not None and slot.point.curvature is not None
         return slot.point.curvature.expand_as(slot.y)
 
-    def pair_values(self, slot: Slot) -> Tensor:
-        """g at the slot, in the shape of a stored dual."""
-        assert slot.point is not None
-        return pair_values(slot.point.problem, slot.y)
+    def moved_dual(self, slot: Slot, start: Tensor, rate: Tensor | float) -> Tensor:
+        """A stored dual that goes from ``start`` at the velocity that it has at the slot."""
+        assert slot.point is not None and slot.point.mu is not None
+        return moved_dual(slot.point.problem, slot.y, slot.point.mu, start, rate, self._pair_values(slot))
+
+    def _pair_values(self, slot: Slot) -> Tensor | None:
+        """g at the slot, in the shape of a stored dual, if the view has a way of its own to it."""
+        return None
 
     def total(self, terms: Sequence[Tensor]) -> Tensor:
         """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything.

@@ -116,7 +116,7 @@ class Sphere(Space):
         if old is not None:
             # The mean of two opposite agents has no direction.
             y = torch.where(self.lacks(y).unsqueeze(-1), old, y)
-        ended = y / squared_norm(y).sqrt().unsqueeze(-1)
+        ended = y / _length(y).unsqueeze(-1)
         # An agent that stays does not pick up the rounding.
         return ended if old is None else with_slopes_of(ended, old.where((y == old).all(-1, keepdim=True), ended))
 
@@ -127,7 +127,7 @@ class Sphere(Space):
         return torch.ones_like(y)
 
     def stretch(self, y: Tensor) -> Tensor:
-        return (1 + squared_norm(y.double()).sqrt()) / 2
+        return (1 + _length(y.double())) / 2
 
     def lacks(self, y: Tensor) -> Tensor:
         return (y == 0).all(-1)
@@ -140,6 +140,11 @@ class Sphere(Space):
 
     def __repr__(self) -> str:
         return "Sphere()"
+
+
+def _length(y: Tensor) -> Tensor:
+    # torch's sqrt is sometimes a last place off, and its rsqrt rounds as a kernel does.
+    return 1 / squared_norm(y).rsqrt()
 
 
 def squared_norm(difference: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A run in TensorBoard."""
 
+import itertools
 import textwrap
 import time
 from collections.abc import Mapping
@@ -77,6 +78,10 @@ class Dashboard(Observer):
         if not run.step:
             self._write_sample(run, self._tracks.now(run))
         self.flush()
+
+    def patience(self, run: Run) -> float:
+        due = next(later for later in itertools.count(run.step + 1) if is_due(later, 1000, 64))
+        return min(due - run.step, self._tracks.patience(run))
 
     def step(self, run: Run) -> None:
         self._tracks.step(run)

@@ -45,6 +45,10 @@ class Tracks(Observer):
         for step, state in zip(run.recorder.steps[1:], later, strict=True):
             self.recorder.offer(step, lambda state=state: self.pick(state))  # type: ignore[misc]
 
+    def patience(self, run: Run) -> float:
+        every = 0 if self.recorder is None else self.recorder.every
+        return every - run.step % every if every else float("inf")
+
     def step(self, run: Run) -> None:
         if self.recorder is not None and run.step > self.recorder.steps[-1]:
             self.recorder.offer(run.step, lambda: self.now(run))

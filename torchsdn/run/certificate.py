@@ -81,15 +81,16 @@ class Examiner:
         kept = (entry["promised"] >= 0) & (entry["violated"] == 0)
         return kept & (self._theorem.quantity == Theorem.quantity)
 
-    def note(self, entry: np.ndarray, live: np.ndarray, number: int) -> None:
-        """Take a step that counts into the verdict."""
+    def note(self, entry: np.ndarray, live: np.ndarray, number: int, count: int) -> None:
+        """Take steps that count into the verdict. The first has this ``number``, and each has ``count`` entries."""
         theorem = self._theorem
-        if len(self.lapses) < len(self._excluded):
-            for run in live[np.isnan(entry["promised"])].tolist():
+        if len(self.lapses) < len(self._excluded) and len(lapsed := live[np.isnan(entry["promised"])]):
+            for run in np.unique(lapsed).tolist():
                 self.lapses.setdefault(run, theorem.obstacles[run] or theorem.lapse)
         for position in entry["violated"].nonzero()[0]:
-            broken = _broken(theorem, entry["observed"][position], entry["promised"][position])
-            self.violations.setdefault(int(live[position]), f"At step {number} {broken}")
+            if (run := int(live[position])) not in self.violations:
+                broken = _broken(theorem, entry["observed"][position], entry["promised"][position])
+                self.violations[run] = f"At step {number + position // count} {broken}"
 
     @np.errstate(all="ignore")
     def conclude(

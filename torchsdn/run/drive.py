@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from torchsdn import _checks
+from torchsdn.engines.pace import pace_shown
 from torchsdn.run.loop import Run
 from torchsdn.run.outcome import record_of
 from torchsdn.run.record import Record
@@ -21,7 +22,11 @@ class Observer:
         """Before the first step. ``run.step`` is above 0 in a resumed run."""
 
     def step(self, run: Run) -> None:
-        """After each step that counts."""
+        """After each step that counts, or after as many as ``patience`` has allowed."""
+
+    def patience(self, run: Run) -> float:
+        """How many steps may be taken before it is called again."""
+        return 1
 
     def finish(self, run: Run, result: Record) -> None:
         """After the last."""
@@ -40,13 +45,13 @@ def drive(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bo
 @torch.no_grad()
 def proceed(run: Run, steps: int, observers: Sequence[Observer] = (), progress: bool | None = None) -> None:
     """Advance until every member has ended, ``steps`` have been taken in all, or a stop is requested."""
-    with _stop_on_interrupt(run), _progress_bar(run, steps, progress) as bar:
+    with pace_shown(progress), _stop_on_interrupt(run), _progress_bar(run, steps, progress) as bar:
         try:
             for observer in observers:
                 observer.start(run)
             while len(run.members.live) and run.step < steps and not run.should_stop():
                 taken = run.step
-                run.advance()
+                run.advance(int(min([steps - taken, *(observer.patience(run) for observer in observers)])))
                 for observer in observers if run.step > taken else ():
                     observer.step(run)
                 if bar is not None:

@@ -24,8 +24,9 @@ from torchsdn.run.certificate import Examiner
 from torchsdn.run.members import LastStep, Members, among, put_back
 from torchsdn.run.recorder import Recorder
 from torchsdn.run.rest import Rest, search_failure
-from torchsdn.run.steppers import stepper
+from torchsdn.run.steppers import Direct, stepper
 from torchsdn.run.stopping import Status, Stopping, sound
+from torchsdn.run.strides import Pacer, Rules, Taken
 from torchsdn.run.variants import Variant, Variants
 from torchsdn.run.watch import Watcher
 
@@ -79,7 +80,7 @@ class Run:
         self.model, self.optimizer, self.evaluator = model, optimizer, model.evaluator()
         self._scheduler, self._closure = scheduler, closure
         self.callback = None if callback is None else Callback(callback)
-        self.variants = Variants(variants, as_runs(model.x).shape[1])
+        self.variants = Variants(variants, as_runs(model.x).shape[1], traces_drift=self.stop_early)
         self.reference = None if reference is None else as_reference(self.evaluator, reference)
         self._stepper = stepper(model, optimizer, self.group, closure)
         self._curvature = isinstance(optimizer, Method) and optimizer.uses_curvature
@@ -102,44 +103,108 @@ class Run:
         self.ledger = ledger.Ledger(self._entry(self.point, self._measured))
         self.recorder = Recorder(self.state(), record, room, warn_when_thinning)
         self._watch(self.members.live)
+        self._pacer = Pacer()
 
-    def advance(self) -> None:
-        """Try one step. It counts for every run that does not end on it by converging, stalling or diverging."""
+    def advance(self, most: int = 1) -> None:
+        """Try one step. It counts for every run that does not end on it by converging, stalling or diverging.
+
+        Where nothing needs to see each step, it may instead take up to ``most`` on which no run ends.
+        """
         old, lr = self.point, float(self.group["lr"])
-        movers = self.variants.movers(old.problem)
-        afterwards = self.variants.afterwards(self.evaluator, old.problem, movers)
+        if most > 1 and self._pacer.is_due(old, self._rules) and self._stride(most, lr):
+            return
+        movers, afterwards = self.variants.next_step(self.evaluator, old.problem)
         move, new = self._stepper.step(self.evaluator, old, movers, afterwards)
         measured = self._measure(old, new, move.bracket)
         with np.errstate(all="ignore"):
-            attempt = _Attempt(new, measured, self._judge(new, measured, move, lr), self._ends(measured, move, lr))
+            entry = self._judge(Taken(old, new, move, measured), self._measured, self.members.live, lr)
+            attempt = _Attempt(new, measured, entry, self._ends(measured, move, lr))
             if self.callback is not None:
                 self._call_back(self.callback, attempt)
-            self._mark_rises(attempt)
+            self._mark_rises(attempt.entry, self._measured)
         self._record(attempt)
+
+    def _rules(self) -> Rules | None:
+        """None where the user's code could tell the steps apart."""
+        optimizer, variants, stopping = self.optimizer, self.variants, self.stopping
+        seen = self.callback or self._scheduler or self.watcher.functions or self.evaluator.engines.ranks
+        if seen or not isinstance(self._stepper, Direct) or (variants.drifts and not variants.traces_drift):
+            return None
+        assert isinstance(optimizer, Method)
+        # Where only some agents have a turn, a step that moves nothing is common, and the forces must be asked.
+        halts = self._may_rest() and (variants.steady or variants.drifts or not optimizer.is_arithmetic(self.group))
+        return Rules(self.evaluator, optimizer, self.group, variants, stopping.floors, stopping.relative, halts)
+
+    def _stride(self, most: int, lr: float) -> bool:
+        """Take steps in one call, and record those before the first that needs a closer look."""
+        live, count = self.members.live, len(self.members.live)
+        taken = self._pacer.take(self.point, most)
+        steps = self._ordinary(taken, lr)
+        taken, self.point = self._pacer.keep(taken, steps)
+        if not steps:
+            return False
+        before, each = np.concatenate([self._measured, taken.measured[:-count]]), np.tile(live, steps)
+        with np.errstate(all="ignore"):
+            entry = self._judge(taken, before, each, lr)
+            self._mark_rises(entry, before)
+        self.members.near_ties[live] += (before["near_ties"] > 0).reshape(steps, count).sum(0)
+        self.ledger.append(live, entry.reshape(steps, count))
+        self.examiner.note(entry, each, self.step + 1, count)
+        self.stopping.remember(taken.measured.reshape(steps, count)[0 if self._may_cycle() else -1 :], live)
+        self.last_step, self._measured = LastStep(taken.old.y[-count:].clone(), live), taken.measured[-count:].copy()
+        self.recorder.offer_each(self.step + 1, taken.new.x.unflatten(0, (steps, count)), self._whole)
+        self.step += steps
+        return True
+
+    def _ordinary(self, taken: Taken, lr: float) -> int:
+        """How many of the first steps surely end no run."""
+        live, rows = self.members.live, taken.measured
+        eventful = ~(sound(rows) & np.isfinite(rows["magnitude"]))
+        if self._pacer.halts:
+            eventful |= rows["moved"] == 0
+        elif self._may_rest():
+            self.stopping.forget()
+            each, free = np.tile(live, len(rows) // len(live)), self.variants.free(taken.old.problem)
+            ends = self.stopping.ends(rows, each, taken.old, taken.move, lr, free=free, whole=False)
+            eventful |= ends is not None and ends > 0
+        steps = int(eventful.argmax() if eventful.any() else len(rows)) // len(live)
+        if self._may_rest():
+            self.stopping.note_rate(lr)
+        if not self._may_cycle():
+            self.stopping.forget()
+            return steps
+        return self.stopping.before_a_repeat(rows.reshape(-1, len(live))[:steps], live)
+
+    def _may_rest(self) -> bool:
+        return self.stop_early and not self.variants.noisy
+
+    def _may_cycle(self) -> bool:
+        unchanging = self.variants.steady and self._closure is self._scheduler is None
+        return self._may_rest() and unchanging and memoryless(self.optimizer, self.group)
 
     def _measure(self, old: Point, new: Point, bracket: tuple[float, Tensor] | None = None) -> np.ndarray:
         return measures.measure(old, new, bracket, pick(self.stopping.floors, new.problem.runs), self.stopping.relative)
 
-    def _judge(self, new: Point, measured: np.ndarray, move: Move, lr: float) -> np.ndarray:
-        """The step's entry in the ledger."""
-        before, entry = self._measured, self._entry(new, measured)
+    def _judge(self, taken: Taken, before: np.ndarray, live: np.ndarray, lr: float) -> np.ndarray:
+        """The entries in the ledger."""
+        old, new, move, measured = taken
+        entry = self._entry(new, measured)
         rounding = ROUNDING_ULPS * torch.finfo(new.x.dtype).eps * (before["magnitude"] + measured["magnitude"])
         drop = before["lyapunov"] - measured["lyapunov"]
-        step = Step(self.point, new, move, measured["bracketed"], drop, rounding, lr)
-        self.examiner.fill(entry, step, self.members.live)
+        step = Step(old, new, move, measured["bracketed"], drop, rounding, lr)
+        self.examiner.fill(entry, step, live)
         return entry
 
-    def _mark_rises(self, attempt: _Attempt) -> None:
-        entry = attempt.entry
-        if np.count_nonzero(rose := entry["value"] - self._measured["lyapunov"] > entry["rounding"]):
+    def _mark_rises(self, entry: np.ndarray, before: np.ndarray) -> None:
+        if np.count_nonzero(rose := entry["value"] - before["lyapunov"] > entry["rounding"]):
             entry["rose"] = rose > (self.examiner.vouches_for_descent(entry) > entry["changed"])
 
     def _ends(self, measured: np.ndarray, move: Move, lr: float) -> np.ndarray | None:
-        if self.variants.noisy or not self.stop_early:
+        if not self._may_rest():
             finite = sound(measured)
             return None if finite.all() else ~finite * Status.DIVERGED
         old, steady = self.point, self.variants.steady
-        if not (steady and self._closure is self._scheduler is None and memoryless(self.optimizer, self.group)):
+        if not self._may_cycle():
             self.stopping.forget()
         free = self.variants.free(old.problem)
         return self.stopping.ends(measured, self.members.live, old, move, lr, free=free, whole=steady)
@@ -158,7 +223,7 @@ class Run:
             return
         self.step += 1
         self.ledger.append(live, entry[None])
-        self.examiner.note(entry, live, self.step)
+        self.examiner.note(entry, live, self.step, len(live))
         if attempt.changed:
             self.stopping.forget()
         if attempt.changed or attempt.replaced:
@@ -274,9 +339,14 @@ class Run:
 
     def state(self) -> Tensor:
         """The present state in the user's shape. It will not change."""
+        return self._whole(self.point.x[None])[0]
+
+    def _whole(self, states: Tensor) -> Tensor:
+        """States of the live runs, stacked on a first axis, with those that have ended and in the user's shape."""
         runs, state = self.point.problem.runs, self.evaluator.state
-        whole = self.point.x if runs is None else as_runs(state.detach()).index_copy(0, runs, self.point.x)
-        return whole.view(state.shape)
+        if runs is not None:
+            states = as_runs(state.detach()).expand(len(states), -1, -1, -1).index_copy(1, runs, states)
+        return states.view(-1, *state.shape)
 
     def sync(self) -> None:
         self.evaluator.write(self.point.x, self.point.mu, self.point.problem.runs)
@@ -300,7 +370,7 @@ class Run:
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Carry on from ``state``, in a run that was built with the same arguments."""
-        self.step, self.last_step = state["step"], None
+        self.step, self.last_step, self._pacer = state["step"], None, Pacer()
         self.members.load_state_dict(state)
         for name in _PIECES:
             getattr(self, name).load_state_dict(state[name])

@@ -1,41 +1,61 @@
 """The few numbers about a step that leave the device: one row for each run."""
 
+from collections.abc import Iterable
+from dataclasses import replace
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import MAGNITUDE, kernels, total, uses_kernels
+from torchsdn.engines.problem import MAGNITUDE, Problem, kernels, total, uses_kernels
 from torchsdn.engines.program import Program
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
+from torchsdn.parts.spaces import FLAT
 from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
+
+_OF_MU = "moved", "broken", "fingerprint"
 
 
 def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor: Tensor, relative: float) -> np.ndarray:
     """A number has moved if it changed by more than its run's ``floor`` plus ``relative`` times its size."""
     slope, constant = bracket or (0.0, floor.new_zeros((1, 1)))
     if uses_kernels(new.y):
-        program, numbers = Program(), floor.new_empty((len(new.y), COLUMNS))
-        step = {"before": old.y, "after": new.y, "scale": new.scale, "force": new.force, "rows": numbers}
+        step = {"before": old.y, "after": new.y, "scale": new.scale, "force": new.force}
         step |= {"old_degree": old.degree, "degree": new.degree, "totals": new.totals}
-        planned = (
-            program,
-            new.problem,
-            {name: each.contiguous() for name, each in step.items()} | {"halt": None},
-            (slope, constant),
-            floor,
-            relative,
-        )
-        kernels("torchsdn.run.measures_kernel").plan(*planned)
-        program.run()
-        rows = numbers.numpy().view(MEASURES)[:, 0]
+        rows = _by_kernel(new.problem, step, (slope, constant), floor, relative)
     else:
         rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy().view(MEASURES)[:, 0]
-    if old.mu is not None and new.mu is not None:
-        allowed = dual_tolerance(new.mu, floor, relative)
-        about_mu = [total((new.mu - old.mu).abs() > allowed), total(~new.mu.isfinite()), _fingerprint(new.mu)]
-        for name, values in zip(("moved", "broken", "fingerprint"), torch.stack(about_mu).cpu().numpy(), strict=True):
+    if old.mu is not None and new.mu is not None and new.mu.numel():
+        for name, values in zip(_OF_MU, _about_mu(old.mu, new, new.mu, floor, relative), strict=True):
             rows[name] += values
     return rows
+
+
+def _by_kernel(
+    problem: Problem, step: dict[str, Tensor], bracket: tuple[float, Tensor], floor: Tensor, relative: float
+) -> np.ndarray:
+    program, numbers = Program(), floor.new_empty((problem.count, COLUMNS))
+    fields = {name: each.contiguous() for name, each in step.items()} | {"rows": numbers, "halt": None}
+    kernels("torchsdn.run.measures_kernel").plan(program, problem, fields, bracket, floor, relative)
+    program.run()
+    return numbers.numpy().view(MEASURES)[:, 0]
+
+
+def _about_mu(old: Tensor, point: Point, new: Tensor, floor: Tensor, relative: float) -> Iterable[np.ndarray]:
+    if not uses_kernels(new):
+        moved = (new - old).abs() > dual_tolerance(new, floor, relative)
+        return torch.stack([total(moved), total(~new.isfinite()), _fingerprint(new)]).cpu().numpy()
+    # The kernel takes each entry for an agent on a line, and what else it finds is not used.
+    problem = replace(point.problem, like=new.reshape(len(new), -1, 1), runs=None, mass=None, space=FLAT)
+    step = dict.fromkeys(["after", "scale", "force", "old_degree", "degree"], new) | {
+        "before": old,
+        "totals": point.totals,
+    }
+    share = ROUNDING_ULPS * relative
+    rows = _by_kernel(
+        problem, step, (0.0, floor.new_zeros((1, 1))), torch.full_like(floor, share) if share else floor, share
+    )
+    return [rows[name] for name in _OF_MU]
 
 
 def dual_tolerance(mu: Tensor, floor: Tensor, relative: float) -> Tensor:

@@ -28,10 +28,23 @@ class Recorder:
                 )
             self._warn, self.every = False, 2 * self.every
             self.states, self.steps = self.states[::2], self.steps[::2]
+            # States that came in one block would keep all of it alive.
+            for place, kept in enumerate(self.states):
+                self.states[place] = kept.clone() if kept.untyped_storage().nbytes() > kept.nbytes else kept
             if step % self.every or (len(self.states) + 2) * first.numel() * first.element_size() > self._most_bytes:
                 return
         self.states.append(state())
         self.steps.append(step)
+
+    def offer_each(self, first: int, states: Tensor, whole: Callable[[Tensor], Tensor]) -> None:
+        """Consecutive steps. ``whole`` makes the states to keep from a copy of some of these."""
+        due = range(-first % self.every, len(states), self.every) if self.every else range(0)
+        if (len(self.states) + len(due) + 2) * self.states[0].nbytes > self._most_bytes:
+            for place in due:
+                self.offer(first + place, lambda place=place: whole(states[place][None].clone())[0])  # type: ignore[misc]
+        elif due:
+            self.states += whole(states[due.start :: due.step].clone()).unbind()
+            self.steps += range(first + due.start, first + len(states), due.step)
 
     def ending_with(self, step: int, last: Tensor) -> tuple[list[Tensor], list[int]]:
         earlier = len(self.steps) - (self.steps[-1] == step)

@@ -111,7 +111,7 @@ class _DifferentiableView(View):
     def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> View:
         return _DifferentiableView(self._dynamics, states[0], self._mu if duals is None else duals[0])
 
-    def pair_values(self, slot: Slot) -> Tensor:
+    def _pair_values(self, slot: Slot) -> Tensor:
         return self._dynamics.pairs.values(slot.y)
 
 

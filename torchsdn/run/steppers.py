@@ -21,7 +21,7 @@ from torchsdn.optim.view import Group, Move, Slot, View
 Afterwards = Callable[[Tensor], Tensor] | None
 
 
-class _PointView(View):
+class PointView(View):
     def __init__(self, model: Evaluator, group: Group, point: Point, movers: Tensor | None) -> None:
         self._model, self._group, self.point, self._movers = model, group, point, movers
         force = point.force if movers is None else point.force * movers
@@ -30,10 +30,10 @@ class _PointView(View):
     def value(self) -> tuple[Tensor, Tensor]:
         return self.point.energy, self.point.rounding()
 
-    def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "_PointView":
+    def moved(self, states: Sequence[Tensor], duals: Sequence[Tensor | None] | None = None) -> "PointView":
         mu = self.point.mu if duals is None else duals[0]
         point = self._model.at(self.point.problem, states[0], mu, self.point.curvature is not None)
-        return _PointView(self._model, self._group, point, self._movers)
+        return PointView(self._model, self._group, point, self._movers)
 
 
 class Direct:
@@ -43,12 +43,12 @@ class Direct:
         self._optimizer, self._group = optimizer, group
 
     def step(self, model: Evaluator, point: Point, movers: Tensor | None, afterwards: Afterwards) -> tuple[Move, Point]:
-        view = _PointView(model, self._group, point, movers)
+        view = PointView(model, self._group, point, movers)
         self._optimizer.check_view(view)
         move = self._optimizer.advance(view)
         if afterwards is not None:
             return move, view.moved([afterwards(move.states[0])], move.duals).point
-        reached = move.reached if isinstance(move.reached, _PointView) else view.moved(move.states, move.duals)
+        reached = move.reached if isinstance(move.reached, PointView) else view.moved(move.states, move.duals)
         return move, reached.point
 
 

@@ -54,8 +54,24 @@ class Stopping:
         self._remembered = 0
 
     def remember(self, rows: np.ndarray, live: np.ndarray) -> None:
-        self._fingerprints[self._remembered % LONGEST_PERIOD, live] = rows["fingerprint"]
-        self._remembered += 1
+        """One step, or several on a first axis."""
+        prints = rows["fingerprint"].reshape(-1, len(live)) if len(live) else np.empty((1, 0))
+        steps = np.arange(self._remembered, self._remembered + len(prints))[-LONGEST_PERIOD:]
+        self._fingerprints[steps[:, None] % LONGEST_PERIOD, live] = prints[-LONGEST_PERIOD:]
+        self._remembered += len(prints)
+
+    def before_a_repeat(self, rows: np.ndarray, live: np.ndarray) -> int:
+        """How many of these steps come before the first that returns to an earlier state."""
+        seen = self._fingerprints[: self._remembered, live]
+        prints = np.concatenate([seen, rows["fingerprint"]]).T.copy()
+        if np.diff(np.sort(prints)).all():
+            return len(rows)
+        order = prints.argsort(kind="stable")
+        later = order[:, 1:][np.diff(np.take_along_axis(prints, order, 1)) == 0] - len(seen)
+        return int(later[later >= 0].min(initial=len(rows)))
+
+    def note_rate(self, lr: float) -> None:
+        self.full_rate = max(self.full_rate, lr)
 
     def ends(
         self, rows: np.ndarray, live: np.ndarray, old: Point, move: Move, lr: float, *, free: Tensor | None, whole: bool
@@ -64,7 +80,7 @@ class Stopping:
 
         ``free`` marks the agents that could move, and ``whole`` says that all of them were allowed to in this step.
         """
-        self.full_rate = max(self.full_rate, lr)
+        self.note_rate(lr)
         quiet = rows["moved"] == 0
         finite = sound(rows)
         seen = self._fingerprints[: self._remembered]

@@ -1,6 +1,7 @@
 """Noise, drift, stubborn agents and asynchronous updates: changes to how any model takes its steps."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn.engines.agents import each_agent
 from torchsdn.engines.problem import Problem, pick
 from torchsdn.lagrangian.evaluator import Evaluator
 
@@ -33,12 +35,12 @@ class Variant:
         kind = sum(type(self).__name__.encode())
         self._generator = torch.Generator().manual_seed((_checks.integer("seed", seed) * 4099 + kind) % 2**63)
 
-    def movers(self, runs: int, n: int) -> Tensor | None:
-        """Who may move in the next step, as a mask of shape (runs, n). None for all."""
+    def movers(self, steps: int, runs: int, n: int) -> Tensor | None:
+        """Who may move in each of the next steps, as a mask of shape (steps, runs, n). None for all."""
         return None
 
-    def kick(self, like: Tensor) -> Tensor | None:
-        """What to add to the next step."""
+    def kicks(self, steps: int, like: Tensor) -> Tensor | None:
+        """What to add to each of the next steps."""
         return None
 
     def drift(self, x: Tensor) -> Tensor | None:
@@ -80,13 +82,16 @@ class Noise(Variant):
     def obstacle(self) -> str | None:
         return "noise is added to every step" if self.scale else None
 
-    def kick(self, like: Tensor) -> Tensor | None:
+    def kicks(self, steps: int, like: Tensor) -> Tensor | None:
         if not self.scale:
             return None
-        draws = torch.empty(like.shape, dtype=torch.float64, device="cpu")
-        if self.distribution == "normal":
-            return draws.normal_(0, self.scale, generator=self._generator).to(like)
-        return draws.uniform_(-self.scale, self.scale, generator=self._generator).to(like)
+        draws = torch.empty((steps, *like.shape), dtype=torch.float64, device="cpu")
+        if self.distribution == "uniform":
+            return draws.uniform_(-self.scale, self.scale, generator=self._generator).to(like)
+        # torch pairs its normal draws within a call, so each step has a call of its own.
+        for step in draws:
+            step.normal_(0, self.scale, generator=self._generator)
+        return draws.to(like)
 
 
 class Drift(Variant):
@@ -152,12 +157,12 @@ class Stubborn(Variant):
         if self.agents is not None:
             _checks.refuse("agents", self.agents, self.agents >= n, f"an agent's number, from 0 to {n - 1}")
 
-    def movers(self, runs: int, n: int) -> Tensor:
+    def movers(self, steps: int, runs: int, n: int) -> Tensor:
         if self.mask is None or self.mask.shape != (runs, n):
             self.mask = self._some(round((self.fraction or 0) * n), runs, n)
             if self.agents is not None:
                 self.mask[:, self.agents] = True
-        return ~self.mask
+        return (~self.mask).expand(steps, runs, n)
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "mask": self.mask}
@@ -180,12 +185,12 @@ class Asynchronous(Variant):
         if self.size > n:
             raise ValueError(f"the size of the group that updates is {self.size}, but must be at most the {n} agents")
 
-    def movers(self, runs: int, n: int) -> Tensor:
+    def movers(self, steps: int, runs: int, n: int) -> Tensor:
         if self.order == "random":
-            return self._some(self.size, runs, n)
-        turn = (torch.arange(n, device="cpu") - self._next) % n < self.size
-        self._next = (self._next + self.size) % n
-        return turn.expand(runs, n)
+            return self._some(self.size, steps * runs, n).view(steps, runs, n)
+        firsts = self._next + self.size * torch.arange(steps, device="cpu")
+        self._next = (self._next + self.size * steps) % n
+        return ((torch.arange(n, device="cpu") - firsts[:, None, None]) % n < self.size).expand(steps, runs, n)
 
     def state_dict(self) -> dict[str, Any]:
         return {**super().state_dict(), "next": self._next}
@@ -207,7 +212,9 @@ def _indices(agents: Any) -> tuple[Tensor, int | None]:
 class Variants:
     """A run's variants together. Masks have the shape (runs, n, 1), for the problem's runs."""
 
-    def __init__(self, variants: Any, n: int) -> None:
+    def __init__(self, variants: Any, n: int, traces_drift: bool = True) -> None:
+        #: Tracing calls a function more often than there are steps, so it is for one of the state alone.
+        self.traces_drift = traces_drift
         self.each = list(variants) if isinstance(variants, Sequence) else [] if variants is None else [variants]
         for variant in self.each:
             if not isinstance(variant, Variant):
@@ -221,38 +228,42 @@ class Variants:
         self.everyone_moves = not any(variant.holds_agents for variant in self.each)
         self.obstacle = next((variant.obstacle for variant in self.each if variant.obstacle), None)
 
-    def movers(self, problem: Problem) -> Tensor | None:
-        """Who may move in the next step."""
-        return _allowed_by(self.each, problem)
+    def draw(self, problem: Problem, steps: int) -> tuple[Tensor | None, Tensor | None]:
+        """Who may move in each of the next steps, and the noise that is added, with the steps on a first axis."""
+        kicks = [kick for variant in self.each if (kick := variant.kicks(steps, problem.like)) is not None]
+        return _allowed_by(self.each, problem, steps), _of_runs(sum(kicks[1:], kicks[0]), problem) if kicks else None
 
     def free(self, problem: Problem) -> Tensor | None:
         """Who may ever move."""
-        return _allowed_by([variant for variant in self.each if variant.steady], problem)
+        masks = _allowed_by([variant for variant in self.each if variant.steady], problem, 1)
+        return None if masks is None else masks[0]
 
-    def afterwards(
-        self, model: Evaluator, problem: Problem, movers: Tensor | None
-    ) -> Callable[[Tensor], Tensor] | None:
-        """From where the optimizer's next step leads, to where drift and noise then take the agents."""
-        kicks = [kick for variant in self.each if (kick := variant.kick(problem.like)) is not None]
-        if not kicks and not self.drifts:
-            return None
+    def next_step(self, model: Evaluator, problem: Problem) -> tuple[Tensor | None, Callable[[Tensor], Tensor] | None]:
+        """Who may move, and ``carried`` for that step if it does anything."""
+        movers, kick = (None if drawn is None else drawn[0] for drawn in self.draw(problem, 1))
+        return movers, partial(self.carried, model, problem, movers, kick) if self.drifts or kick is not None else None
 
-        def carried(x: Tensor) -> Tensor:
-            if self.drifts:
-                drift = self.drift(problem, x)
-                x = model.space.project(x + (drift if movers is None else drift.where(movers, 0)), x)
-            if kicks:
-                kick, y = pick(sum(kicks[1:], kicks[0]), problem.runs), model.transformed(x)
-                x = model.state_at(y + (kick if movers is None else kick * movers), y, x)
-            return x.contiguous()
-
-        return carried
+    def carried(
+        self, model: Evaluator, problem: Problem, movers: Tensor | None, kick: Tensor | None, x: Tensor
+    ) -> Tensor:
+        """From where the optimizer's step leads, to where drift and noise then take the agents."""
+        if self.drifts:
+            drift = self.drift(problem, x)
+            x = model.space.project(x + (drift if movers is None else drift.where(movers, 0)), x)
+        if kick is not None:
+            y = model.transformed(x)
+            x = model.state_at(y + (kick if movers is None else kick * movers), y, x)
+        return x.contiguous()
 
     def drift(self, problem: Problem, x: Tensor) -> Tensor:
         """For the problem's runs. A function may hold something for each run, so it always sees them all."""
+
+        def added(whole: Tensor) -> Tensor:
+            first, *others = (drift for variant in self.each if (drift := variant.drift(whole)) is not None)
+            return sum(others, first)
+
         whole = x if problem.runs is None else problem.like.index_copy(0, problem.runs, x)
-        first, *others = (drift for variant in self.each if (drift := variant.drift(whole)) is not None)
-        return pick(sum(others, first), problem.runs)
+        return pick(each_agent(added, whole) if self.traces_drift else added(whole), problem.runs)
 
     def state_dict(self) -> list[dict[str, Any]]:
         return [variant.state_dict() for variant in self.each]
@@ -262,6 +273,10 @@ class Variants:
             variant.load_state_dict(saved)
 
 
-def _allowed_by(variants: list[Variant], problem: Problem) -> Tensor | None:
-    masks = [mask for variant in variants if (mask := variant.movers(*problem.like.shape[:2])) is not None]
-    return pick(torch.stack(masks).all(0).unsqueeze(2).to(problem.like.device), problem.runs) if masks else None
+def _allowed_by(variants: list[Variant], problem: Problem, steps: int) -> Tensor | None:
+    masks = [mask for variant in variants if (mask := variant.movers(steps, *problem.like.shape[:2])) is not None]
+    return _of_runs(torch.stack(masks).all(0).unsqueeze(3).to(problem.like.device), problem) if masks else None
+
+
+def _of_runs(steps: Tensor, problem: Problem) -> Tensor:
+    return steps if problem.runs is None else steps.index_select(1, problem.runs)

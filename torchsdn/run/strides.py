@@ -1,0 +1,263 @@
+"""Many steps in one call. The step is traced from the code that takes single ones, so the bits are the same.
+
+Every step's point goes into a row of a ring, and the run then judges the rows as if they were more runs.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchsdn.engines.agents import plan_agents, traceable
+from torchsdn.engines.formula import formula_of
+from torchsdn.engines.problem import Problem, kernels, pick
+from torchsdn.engines.program import Fields, Moving, Outputs, Program
+from torchsdn.formulas.agents import AgentFormula, Agents
+from torchsdn.formulas.pairs import Formula
+from torchsdn.formulas.tracing import Traced, attempt
+from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.lagrangian.point import Point
+from torchsdn.lagrangian.potential import plan_potential
+from torchsdn.optim.method import Method
+from torchsdn.optim.view import Group, Move
+from torchsdn.run.measured import COLUMNS, MEASURES
+from torchsdn.run.steppers import PointView
+from torchsdn.run.variants import Variants
+
+# A ring should stay in the processor's cache, and a stride should not keep Ctrl-C waiting.
+_RING_BYTES, _MOST_STEPS, _MOST_WORK = 2**22, 4096, 1e8
+_FEWEST_STEPS = 4
+
+
+class Rules(NamedTuple):
+    """All that decides a step."""
+
+    model: Evaluator
+    optimizer: Method
+    group: Group
+    variants: Variants
+    floors: Tensor
+    relative: float
+    #: Whether a step that moves nothing may end a run.
+    halts: bool
+
+
+class Taken(NamedTuple):
+    """Steps of the live runs, flattened to one axis on which the runs of a step are neighbours."""
+
+    old: Point
+    new: Point
+    move: Move
+    measured: np.ndarray
+
+
+def room_for(like: Tensor, runs: int) -> int:
+    """The steps that a ring holds, or 0 where Python's share of a step is small anyway."""
+    steps = min(_MOST_STEPS, _RING_BYTES // (runs * (4 * like[0].numel() * like.element_size() + 128)))
+    return steps if steps >= _FEWEST_STEPS and traceable(like) else 0
+
+
+class Stride:
+    """A program for the runs of one problem. ``room`` is 0 if they cannot be given one."""
+
+    def __init__(self, rules: Rules, start: Point) -> None:
+        self.problem, self._rules, self._program = start.problem, rules, Program()
+        self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
+        self._rings: dict[str, Tensor] = {}
+        self._halt = start.totals.new_zeros(1, dtype=torch.int64)
+        if self.room and not self._plan(start):
+            self.room = 0
+        self.room = min(self.room, max(1, int(_MOST_WORK / (self._program.work + 1))))
+
+    def _ring(self, name: str, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
+        return self._rings.setdefault(name, like.new_empty((self.room + 1, *(shape or like.shape))))
+
+    def _plan(self, start: Point) -> bool:
+        (model, _, _, _, floors, relative, halts), problem, program = self._rules, self.problem, self._program
+        curved, rings = start.curvature is not None, self._rings
+        potential = None if model.potential is None else model.potential_formula(problem, curved)
+        engine = model.engines.serving(problem, False)
+        if not (
+            engine.has_kernels(problem)
+            and (model.potential is None or potential)
+            and _steady(model, problem, potential, curved)
+        ):
+            return False
+        rings["y"] = self._ring("x", start.x) if model.change is None else self._ring("y", start.y)
+        rings["scale"] = rings["y"] if start.scale is start.y else self._ring("scale", start.y)
+        for name in ("x", "degree", "force", "totals"):
+            self._ring(name, getattr(start, name))
+        if curved:
+            rings["curvature"] = (
+                rings["degree"].unsqueeze(3) if problem.radius and not potential else self._ring("curvature", start.y)
+            )
+        if (bracket := self._plan_step(start)) is None:
+            return False
+        new = {name: Moving(rows, 1) for name, rows in rings.items()}
+        out = Outputs(new["degree"], new["force"], new.get("curvature"), new["totals"])
+        engine.plan(program, problem, new["y"], None, Outputs(*out[:2], None, out.totals) if problem.radius else out)
+        if potential:
+            plan_potential(program, potential, problem, new["y"], out, out)
+        step: Fields = {name: new[name] for name in ("scale", "force", "degree", "totals")}
+        step = {**step, "before": Moving(rings["y"]), "after": new["y"], "old_degree": Moving(rings["degree"])}
+        rows = Moving(self._ring("measured", start.totals, (len(start.x), COLUMNS)))
+        step = {**step, "rows": rows, "halt": self._halt if halts else None}
+        kernels("torchsdn.run.measures_kernel").plan(
+            program, problem, step, bracket, pick(floors, problem.runs), relative
+        )
+        return True
+
+    def _plan_step(self, start: Point) -> tuple[float, Tensor] | None:
+        """Add the calls that fill the next row of x, y and scale, and return the bracket of the promise."""
+        (model, optimizer, group, variants, *_), problem, rings = self._rules, self.problem, self._rings
+        shape, self._bracketed = (len(start.x), start.x.shape[1]), False
+        if not variants.everyone_moves:
+            self._ring("movers", self._halt.bool(), (*shape, 1))
+        if variants.noisy:
+            self._ring("kick", start.x)
+        plain = model.change is None and not (variants.noisy or variants.drifts or model.space.confines)
+        led = Moving(rings["x"], 1) if plain else torch.empty_like(start.y)
+        if not optimizer.is_arithmetic(group):
+            self._ring("step", self._halt)
+            self._ring("promised", start.energy)
+            own = {name: Moving(rings[name]) if name in rings else None for name in ("y", "movers", "step", "promised")}
+            self._own_kernel = optimizer.plan(self._program, problem, group, {**own, "out": led})
+            if not self._own_kernel or plain:
+                return (0.0, start.totals.new_zeros((1, 1))) if self._own_kernel else None
+        if isinstance(found := attempt(lambda: self._traced_step(start)), str):
+            return None
+        formula, bracket = found
+        self._bracketed, (slope, constant) = bracket is not None, bracket or (0.0, start.totals.new_zeros((1, 1)))
+        buffers: dict[str, Tensor | Moving] = {name: Moving(rows) for name, rows in rings.items()}
+        buffers |= {f"new {name}": Moving(rings[name], 1) for name in ("x", "y", "scale")}
+        buffers |= {"led": led, "constant": (constants := start.totals.new_empty(shape))}
+        plan_agents(self._program, formula, shape, problem.runs, buffers)
+        if isinstance(constant, Traced):
+            return slope, constants
+        return slope, constant if len(constant) == 1 else pick(constant, problem.runs)
+
+    def _traced_step(self, start: Point) -> tuple[AgentFormula, tuple[float, Tensor] | None]:
+        (model, optimizer, group, variants, *_), rings = self._rules, self._rings
+        problem, agents, d = replace(self.problem, runs=None), Agents(self.problem.like), start.x.shape[2]
+        x = agents.input("x", d)
+        y = x if model.change is None else agents.input("y", d)
+        movers, kick, bend = (
+            agents.input(name, rings[name].shape[3], rings[name].dtype) if name in rings else None
+            for name in ("movers", "kick", "curvature")
+        )
+        if self._own_kernel:
+            led = agents.input("led", d)
+            move = Move([led if model.change is None else model.state_at(led, y, x)])
+        else:
+            point = Point(
+                problem, x, y, y, None, agents.input("degree", None), agents.input("force", d), bend, start.totals
+            )
+            move = optimizer.advance(PointView(model, group, point, movers))
+        x = variants.carried(model, problem, movers, kick, move.states[0])
+        outputs = {"new x": agents.columns(x)}
+        if model.change is not None:
+            outputs["new y"] = agents.columns(model.transformed(x))
+        if rings["scale"] is not rings["y"]:
+            outputs["new scale"] = model.traced_scale(agents, x)
+        if move.bracket and isinstance(move.bracket[1], Traced):
+            outputs["constant"] = agents.columns(move.bracket[1])
+        return agents.formula(outputs), move.bracket
+
+    def take(self, start: Point, steps: int) -> Taken:
+        """At most so many. Nothing counts until ``keep``."""
+        (model, optimizer, _, variants, *_), rings = self._rules, self._rings
+        for name in ("x", "y", "scale", "degree", "force", "curvature", "totals"):
+            if name in rings:
+                rings[name][0] = getattr(start, name)
+        self._drawn_from = None if variants.steady else variants.state_dict()
+        for name, drawn in zip(("movers", "kick"), variants.draw(self.problem, steps), strict=True):
+            if drawn is not None:
+                rings[name][:steps] = drawn
+        if self._own_kernel:
+            rings["step"][:, 0] = torch.arange(self.room + 1, device="cpu") + optimizer.state[model.state].get(
+                "step", 0
+            )
+        self._drawn, self._halt[0] = steps, 0
+        return self.first(self._program.run(steps, self._halt.numpy()))
+
+    def first(self, steps: int) -> Taken:
+        runs, rings = self.problem.runs, self._rings
+        flat = replace(
+            self.problem,
+            runs=(torch.arange(len(self.problem.like), device="cpu") if runs is None else runs).repeat(steps),
+        )
+        flat.formula = self.problem.formula
+        old, new = (
+            self._point(
+                flat, {name: rows[k : k + steps].flatten(0, 1) for name, rows in rings.items() if name in _FIELDS}
+            )
+            for k in (0, 1)
+        )
+        # Only whether there is a bracket is asked of a step that has been measured.
+        move = Move([], bracket=(0.0, new.totals) if self._bracketed else None)
+        move.promised = rings["promised"][:steps].flatten() if self._own_kernel else None
+        return Taken(old, new, move, rings["measured"][:steps].numpy().view(MEASURES).reshape(-1))
+
+    def keep(self, steps: int) -> Point:
+        """Count the first steps of those taken, and return where they end."""
+        (model, optimizer, _, variants, *_), rings = self._rules, self._rings
+        if self._drawn_from is not None and steps < self._drawn:
+            variants.load_state_dict(self._drawn_from)
+            variants.draw(self.problem, steps)
+        if self._own_kernel:
+            optimizer.state[model.state]["step"] = int(rings["step"][steps])
+        copies = {id(rings[name]): rings[name][steps].clone() for name in _FIELDS if name in rings}
+        return self._point(self.problem, {name: copies[id(rings[name])] for name in _FIELDS if name in rings})
+
+    def _point(self, problem: Problem, tensors: dict[str, Tensor]) -> Point:
+        return Point(problem, mu=None, **{"curvature": None, **tensors})  # type: ignore[arg-type]
+
+
+_FIELDS = "x", "y", "scale", "degree", "force", "curvature", "totals"
+
+
+class Pacer:
+    """Keeps a run's stride, and leaves the steps to the loop for a while where strides keep being cut short."""
+
+    def __init__(self) -> None:
+        self._stride: Stride | None = None
+        self._pause, self._waiting, self._length, self._hopeless, self.halts = 0, 0, 256, False, False
+
+    def is_due(self, point: Point, rules: Callable[[], Rules | None]) -> bool:
+        self._waiting -= 1
+        if self._hopeless or self._waiting >= 0 or not room_for(point.problem.like, len(point.x)):
+            return False
+        if self._stride is None or self._stride.problem is not point.problem:
+            found = None if point.mu is not None else rules()
+            self._stride, self.halts = found and Stride(found, point), bool(found and found.halts)
+            self._hopeless = self._stride is None or not self._stride.room
+        return not self._hopeless
+
+    def take(self, point: Point, most: int) -> Taken:
+        assert self._stride is not None
+        self._asked = min(most, self._length, self._stride.room)
+        return self._stride.take(point, self._asked)
+
+    def keep(self, taken: Taken, steps: int) -> tuple[Taken, Point]:
+        """The first steps of those taken, and where they end."""
+        assert self._stride is not None
+        if steps < self._asked:
+            # The step that cut it short is the loop's.
+            self._pause = min(64, 2 * self._pause + 1) if steps < _FEWEST_STEPS else 0
+            self._waiting, taken = 1 + self._pause, self._stride.first(steps) if steps else taken
+        self._length = min(_MOST_STEPS, max(16, 2 * steps) if steps < self._asked else 4 * self._length)
+        return taken, self._stride.keep(steps)
+
+
+def _steady(model: Evaluator, problem: Problem, potential: AgentFormula | None, curved: bool) -> bool:
+    """Whether tracing the user's functions again finds the same numbers, as it does unless they count or draw."""
+    again = None if model.potential is None else model.potential_formula(problem, curved)
+    pairs = [(potential, again), (problem.formula, None if problem.built_in else formula_of(replace(problem)))]
+    return all(
+        first.terms == second.terms and first.tape.same_as(second.tape)
+        for first, second in pairs
+        if isinstance(first, Formula | AgentFormula) and second is not None
+    )
