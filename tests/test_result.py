@@ -85,6 +85,16 @@ def test_format_1_opens():
     assert result.lyapunov.tolist() == [[-1.25, 0], [-2.625, 0], [-3.375, 0]]
     assert result[0].certificate.promised.tolist() == [0.5, 0.5]
     assert result.distance[-1].tolist() == [0, 11**0.5]
+    assert (result.distinct, result.certificate.checked.tolist(), result.watched) == ([True, True], [2, 0], {})
+    assert [sizes.tolist() for _, sizes in result.clusters()] == [[3], [1, 1, 1]]
+
+
+def test_format_2_opens():
+    """HK with a bound of 2.5 on a circle of length 8, from (1, 4, 7) with the masses (3, 1, 1)."""
+    result = sdn.Result.load(FIXTURES / "result-format-2.npz")
+    assert (result.status, result.steps, result.distinct, result.certificate.checked) == ("converged", 1, True, 1)
+    assert [part.tolist() for part in result.clusters()] == [[0.5, 4], [2, 1]]
+    assert (result.mass.tolist(), result.space.period, result.watched["last"].tolist()) == ([3, 1, 1], 8, [7, 0.5])
 
 
 def test_a_missing_damaged_foreign_or_newer_file_is_explained(tmp_path):

@@ -124,7 +124,12 @@ def test_agents_on_their_way_are_no_clusters(eps, how):
     result = run(uniform(), eps, variants=[sdn.Noise(eps)] * options.pop("noisy", False), **options)
     assert result.distinct is False and count(result) > 1
     assert "no distinct clusters yet" in str(result)
-    assert "no distinct clusters" in result.plot().axes[0].get_title("left") if how["steps"] == 1 else True
+
+
+def test_the_figure_marks_no_clusters_that_are_not_distinct():
+    axes = run(uniform(30), 0.2, 1).plot().axes[0]
+    assert "no distinct clusters yet" in axes.get_title("left")
+    assert "cluster" not in [each.get_label() for each in axes.collections]
 
 
 def test_a_run_that_froze_on_its_last_step_is_at_rest():

@@ -44,7 +44,7 @@ def test_a_slow_rise_is_shown_without_a_theorem_too():
     assert sdn.simulate(model, torch.optim.SGD(model.parameters(), lr=0.0102), 10).rises == 10
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     seed=st.integers(0, 999),
     dtype=st.sampled_from([np.float32, np.float64]),

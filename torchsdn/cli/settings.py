@@ -17,7 +17,7 @@ from torchsdn.io.outcomes import OBJECTIVES
 Settings = dict[str, Any]
 
 #: The keys that may differ when a run is taken up again.
-CHANGEABLE = ("steps", "device", "threads", "checkpoint_seconds", "animate", "progress", "cluster_tol")
+CHANGEABLE = ("steps", "device", "threads", "checkpoint_seconds", "animate", "progress")
 #: The keys of a sweep as a whole, which are no part of a run's settings.
 SWEEP_KEYS = ("named", "gather", "objective")
 #: The keys that only the command has a use for.

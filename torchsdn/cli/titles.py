@@ -9,7 +9,7 @@ from torchsdn.cli.settings import CHANGEABLE, SWEEP_KEYS, Settings, defaults
 from torchsdn.io.gather import typed_values
 
 # These change where and how a run is stored or computed, and not its result.
-_BOOKKEEPING = {*CHANGEABLE, *SWEEP_KEYS, "out", "resume", "record", "record_bytes", "engine"}
+_BOOKKEEPING = {*CHANGEABLE, *SWEEP_KEYS, "out", "resume", "record", "record_bytes", "engine", "watch"}
 _READER_OPTIONS = {"id", "encoding", "delimiter", "decimal", "header", "sheet", "comment"}
 _USUAL = {"method.lr": 1, "init.low": 0, "init.high": 1, "init.mean": 0, "init.std": 1}
 _LONGEST_VALUE = 28

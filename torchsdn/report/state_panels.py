@@ -18,6 +18,7 @@ from torchsdn.report.charts import Chart, cut_at_horizon, cut_at_seams
 from torchsdn.report.paths import Paths, array, counted
 from torchsdn.report.tracks import representatives, spaced
 from torchsdn.run.record import Record
+from torchsdn.run.wording import not_distinct
 
 _MOST_CLUSTERS = 60
 _MOST_RUNS = 100
@@ -117,7 +118,7 @@ def draw_trajectories(axes: Axes, result: Record, paths: Paths, prefix: str = ""
     everything = np.concatenate([points.reshape(-1, d), centers])
 
     notes = [f"{prefix}{paths.caption}" + f", {counted(len(sizes), 'cluster')} at the end" * marked]
-    notes[0] += ", no distinct clusters" * (not (flock or result.distinct))
+    notes[0] += f", {not_distinct(result)}" * (not (flock or result.distinct))
     notes += [chart.note] * bool(chart.note)
     if states < min(result.steps + 1, 100):
         notes.append(f"straight lines between the {states} recorded states")

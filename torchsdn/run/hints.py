@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchsdn.engines.problem import as_runs
+from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.optim import BCD
 from torchsdn.run.loop import Run
 from torchsdn.run.stopping import Status
@@ -14,9 +14,9 @@ _EQUAL_GRAPH = (
 )
 
 
-def hints_of(run: Run, table: np.ndarray) -> dict[str, str]:
+def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
     """By their labels in the print. ``table`` is the ledger's."""
-    hints, problem = {}, run.evaluator.problem()
+    hints = {}
     # A stored dual may start at zero, and then its links are still to grow.
     if problem.like.shape[1] > 1 and not table["degrees"][: 1 if run.point.mu is None else None].any():
         hints["no links"] = _no_links(run)
@@ -24,7 +24,12 @@ def hints_of(run: Run, table: np.ndarray) -> dict[str, str]:
         hints["no links"] = "the agents have lost every link, and the Lyapunov value rose; the steps may be too long"
     if run.callback is not None and run.callback.repeated_graph and (run.members.ends == Status.CONVERGED).any():
         hints["callback"] = _EQUAL_GRAPH
-    if (bounds := problem.bounds) is not None and _averages(run) and bool((bounds != bounds[:, :1]).any()):
+    if (
+        (bounds := problem.bounds) is not None
+        and bounds.shape[1] > 1
+        and _averages(run)
+        and bool((bounds != bounds[:, :1]).any())
+    ):
         hints["limit"] = _LIMIT
     return hints
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import as_runs
+from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS
 from torchsdn.optim.theorem import rounding_inside_g
@@ -28,13 +28,18 @@ _RECENT = 256
 def record_of(run: Run) -> Record:
     model, last = run.evaluator, run.model.x.detach().clone(memory_format=torch.contiguous_format)
     states, state_steps = run.recorder.ending_with(run.step, last)
-    whole = run.ledger.table()
+    whole, problem = run.ledger.table(), model.problem()
     stories, table = stories_of(run, whole), whole if last.ndim == 3 else whole[:, 0]
 
     def column(name: str, first: int = 0) -> Tensor:
         return torch.from_numpy(table[name][first:].copy()).to(last.device)
 
-    first, sizes, motions, given = as_runs(states[0]), whole["step_size"][1:].copy(), _motions(run), run.cluster_tol
+    first, sizes, motions, given = (
+        as_runs(states[0]),
+        whole["step_size"][1:].copy(),
+        _motions(run, problem),
+        run.cluster_tol,
+    )
 
     def resolution(k: int) -> Resolution:
         return _resolve(model, first[k], as_runs(last)[k], sizes[: stories[k].steps, k], motions()[k], given)
@@ -60,8 +65,8 @@ def record_of(run: Run) -> Record:
         space=run.model.space,
         pulled=model.measurement.straight_pull(first.shape[2]),
         watched={name: series.view(table.shape).to(last.device) for name, series in run.watcher.series().items()},
-        hints=hints_of(run, whole),
-        networks=Networks(model.problem(), model.change),
+        hints=hints_of(run, problem, whole),
+        networks=Networks(problem, model.change),
     )
 
 
@@ -92,7 +97,8 @@ def clusters_among(run: Run, agents: Tensor) -> int:
     now = run.model.x.detach() if run.members.ends[0] else run.point.x
     first, last = (as_runs(state)[0, agents.to(state.device)] for state in (run.recorder.states[0], now))
     steps = int(run.members.ended_at[0]) if run.members.ends[0] else run.step
-    found = _resolve(run.evaluator, first, last, run.ledger.sizes(steps, _RECENT), _motions(run)()[0], run.cluster_tol)
+    motion = _motions(run, run.evaluator.problem())()[0]
+    found = _resolve(run.evaluator, first, last, run.ledger.sizes(steps, _RECENT), motion, run.cluster_tol)
     assert found.labels is not None
     return int(found.labels.max()) + 1
 
@@ -106,12 +112,12 @@ def _resolve(
     return resolve(start, Cloud.of(y, model.space), rounding, sizes, motion, given)
 
 
-def _motions(run: Run) -> Callable[[], list[Motion]]:
+def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:
     """The passes over the agents wait until the clusters are wanted, and do not keep the run alive."""
     members, variants, model, point, rest = run.members, run.variants, run.evaluator, run.point, run.rest
     live, settled, group = members.live, members.ends == Status.CONVERGED, dict(run.group)
     moves, sizes, pulls = members.moves.copy(), members.sizes.copy(), members.pulls.copy()
-    bounds, free = bounds_of(model.problem(), len(settled)), variants.free(point.problem) if len(live) else None
+    bounds, free = bounds_of(problem, len(settled)), variants.free(point.problem) if len(live) else None
     last_step, floors = run.last_step, run.stopping.floors
     forgets, stop_early = bool(len(live)) and memoryless(run.optimizer, group), run.stop_early
     kind = variants.steady, variants.noisy, run.stopping.tol is None

@@ -60,14 +60,17 @@ class Resolutions(Sequence[Resolution]):
 
     def __init__(self, runs: int, of_run: Callable[[int], Resolution]) -> None:
         self._known: list[Resolution | None] = [None] * runs
-        self._of_run = of_run
+        self._of_run: Callable[[int], Resolution] | None = of_run
+        self._left = runs
 
     def __len__(self) -> int:
         return len(self._known)
 
     def __getitem__(self, run: Any) -> Any:
-        if self._known[run] is None:
-            self._known[run] = self._of_run(run % len(self))
+        if self._known[run] is None and self._of_run is not None:
+            self._known[run], self._left = self._of_run(run % len(self)), self._left - 1
+            # It holds several copies of the state.
+            self._of_run = self._of_run if self._left else None
         return self._known[run]
 
     def __reduce__(self) -> tuple[Any, ...]:

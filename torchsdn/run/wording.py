@@ -55,7 +55,7 @@ def _ensemble(result: Record) -> dict[str, str]:
     clusters = (
         [span(counts)]
         if len(counts) == runs
-        else [f"{_not_distinct(result)} in {runs - len(counts):,} of {runs:,} runs"]
+        else [f"{not_distinct(result)} in {runs - len(counts):,} of {runs:,} runs"]
     )
     if 0 < len(counts) < runs:
         clusters.append(f"in the rest {span(counts).removesuffix(' in every run')}")
@@ -71,11 +71,11 @@ def _ensemble(result: Record) -> dict[str, str]:
 def _clusters(result: Record) -> str:
     (centers, sizes), resolution = result.clusters(), result.resolutions[0]
     if not resolution.distinct:
-        return f"{_not_distinct(result)} ({counted(len(sizes), 'group')} at a resolution of {resolution.gap:.2g})"
+        return f"{not_distinct(result)} ({counted(len(sizes), 'group')} at a resolution of {resolution.gap:.2g})"
     return largest_clusters(centers, sizes) + f" (resolution {resolution.gap:.2g})" * (not resolution.finest)
 
 
-def _not_distinct(result: Record) -> str:
+def not_distinct(result: Record) -> str:
     """Agents that have come to rest in a continuum will form none later."""
     final = all(each.distinct or (each.settled and not each.coarse) for each in result.resolutions)
     return "no distinct clusters" + " yet" * (not final)
