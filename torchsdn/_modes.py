@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.overrides import TorchFunctionMode
 
 from torchsdn._torch_private import in_forward_mode, never_compiled, outside_transforms, plain, transforming
@@ -74,6 +75,10 @@ def without_autocast(function: Function) -> Function:
 def differentiating() -> bool:
     """Whether anything may ask for the derivatives of what is computed now."""
     return torch.is_grad_enabled() or transforming() or in_forward_mode()
+
+
+def has_tangent(tensor: Tensor) -> bool:
+    return in_forward_mode() and unpack_dual(tensor).tangent is not None
 
 
 def with_slopes_of(smooth: Tensor, value: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ transforming: Callable[[], bool] = torch._C._are_functorch_transforms_active
 is_transformed: Callable[[Tensor], bool] = _functorch.is_functorch_wrapped_tensor
 #: Imports the compiler when the function is first called.
 never_compiled = torch._disable_dynamo
+graph_clock: Callable[[], int] = torch.autograd._get_sequence_nr
 foreach_add_, foreach_norm = torch._foreach_add_, torch._foreach_norm
 
 
@@ -61,6 +62,19 @@ def base_of(view: Tensor) -> Tensor | None:
 def compiled_module(module: Any) -> Any:
     """What ``torch.compile`` has wrapped, or None."""
     return module._modules.get("_orig_mod") if isinstance(module, torch.nn.Module) else None
+
+
+def held_tensors(module: torch.nn.Module) -> list[Tensor]:
+    """Its parameters and buffers, in an order that assigning them again does not change."""
+    named = sorted({**module._parameters, **module._buffers}.items())
+    inner = [tensor for child in module._modules.values() if child is not None for tensor in held_tensors(child)]
+    return [tensor for _, tensor in named if tensor is not None] + inner
+
+
+def computed_since(tensor: Tensor, time: int) -> bool:
+    """Whether this thread has put it into the graph since ``graph_clock`` gave that time."""
+    node: Any = tensor.grad_fn
+    return node is not None and time <= node._sequence_nr() < graph_clock()
 
 
 def gradient_hooks(leaf: Tensor) -> Iterable[Any]:

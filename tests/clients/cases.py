@@ -302,7 +302,7 @@ ALONE = [
     simulate_takes_what_accelerate_has_wrapped,
     accelerate_takes_the_steps_of_a_plain_loop,
 ]
-THREADED = []
+THREADED = [a_fork_before_the_first_kernel, one_model_on_two_threads, two_runs_on_two_threads, a_fork_after_the_kernels]
 RANKED = [
     replicas_search_together,
     replicas_share_a_target,

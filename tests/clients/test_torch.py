@@ -3,6 +3,7 @@
 import copy
 import gc
 import io
+import warnings
 import weakref
 
 import numpy as np
@@ -55,7 +56,7 @@ def test_quasi_newton_adds_the_curvature_of_another_loss(options, factor, scale)
     torch.testing.assert_close(model.x.detach(), y.exp() if logged else y)
 
 
-def test_a_graph_changes_no_step_on_the_lagrangian_alone_and_leaves_second_derivatives_whole():
+def test_a_graph_changes_no_step_on_the_lagrangian_alone():
     models = [sdn.Lagrangian(points(9, 2), soft, lambda x: x.prod(-1) ** 2, sdn.Conflicting()) for _ in range(2)]
     for graph, model in enumerate(models):
         optimizer = QuasiNewton(model)
@@ -189,6 +190,19 @@ def test_two_models_on_one_tensor_have_no_degree_for_bcd():
     torch.testing.assert_close(z.detach(), points(5) - 0.1 * z.grad)
 
 
+@pytest.mark.parametrize("part", [lambda z: z[[0, 2]], lambda z: z[:, 0], lambda z: z.T, lambda z: z.float()])
+def test_bcd_says_that_it_has_no_degree_for_a_part_of_a_tensor(part):
+    z = nn.Parameter(points(4, 2))
+    hk()(part(z)).backward()
+    with pytest.warns(UserWarning, match="plain gradient step"):
+        BCD([z]).step()
+    z.grad = None
+    hk()(z).backward()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        BCD([z]).step()
+
+
 def test_a_tensor_that_a_model_was_called_on_is_saved_and_freed_as_any_other():
     holder = nn.ParameterList([points(5)])
     sdn.Lagrangian(None, lambda a, b, held=holder: soft(a, b))(holder[0]).backward()
@@ -259,8 +273,21 @@ def test_torch_func_gives_the_force_and_leaves_the_model_usable(options):
     model, z = sdn.Lagrangian(points(4, 2), sdn.Distance([0.3, 0.5, 0.7, 0.9]), **options), points(2, 4, 2)
     found = func.vmap(func.grad(model))(z)
     torch.testing.assert_close(found, torch.autograd.grad(model(z.requires_grad_()), z)[0])
-    with pytest.raises(ValueError, match="own state"):
-        func.vmap(lambda x: sdn.Lagrangian(x, soft)())(z)
+    torch.testing.assert_close(
+        func.vmap(func.grad(lambda x: sdn.Lagrangian(x, model.measurement, **options)()))(z), found
+    )
+
+
+def test_a_script_inside_g_gets_its_gradient():
+    linear = nn.Linear(1, 1, dtype=torch.float64)
+    slopes = []
+    for layer in (linear, torch.jit.script(linear)):
+        model = sdn.Lagrangian(points(4), lambda a, b, layer=layer: layer((a - b) ** 2).exp(), dual=sdn.Fixed())
+        slopes.append(
+            torch.autograd.grad(model() + sdn.rollout(model, BCD(model, m=1), 2).square().sum(), linear.weight)
+        )
+    assert slopes[0][0] != 0
+    torch.testing.assert_close(*slopes)
 
 
 @pytest.mark.parametrize("to_none", [True, False])

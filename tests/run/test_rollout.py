@@ -178,6 +178,23 @@ def test_the_transforms_of_torch_func(case):
     assert alone[0].item() == pytest.approx(loss(*first).item())
 
 
+def test_torch_func_reaches_the_start_of_a_model_that_is_built_inside():
+    def last(x0, given):
+        model = sdn.Lagrangian(X if given else x0, **PARTS["sphere"](0.5))
+        return sdn.rollout(model, optim.BCD(model), 1, x0 if given else None)[-1]
+
+    for transform in (func.jacrev, func.jacfwd):
+        torch.testing.assert_close(transform(last)(X, False), transform(last)(X, True))
+
+
+def test_a_norm_in_g_has_its_gradient_where_agents_have_merged():
+    def slope(measurement):
+        model = sdn.Lagrangian([[0, 0], [0, 0], [1, 2], [1, 2]], measurement, dual=SMOOTH)
+        return torch.autograd.grad((sdn.rollout(model, optim.BCD(model, m=1), 2)[-1] * X[:4]).sum(), model.x)
+
+    torch.testing.assert_close(slope(lambda a, b: ((a - b).norm(dim=-1) ** 2 - 4) / 2), slope(sdn.Distance(2)))
+
+
 class Outer(nn.Module):
     """Its g reads a parameter that the Lagrangian does not hold."""
 
@@ -266,6 +283,7 @@ def test_what_the_graph_keeps_is_linear_in_the_agents():
 MISTAKES = {
     "line_search=True its length": lambda m: (m, optim.QuasiNewton(m, line_search=True), 1),
     "target=0.0 its length": lambda m: (m, optim.Subgradient(m, target=0), 1),
+    "Gossip's is not": lambda m: (m, optim.Gossip(m), 1),
     "got SGD": lambda m: (m, torch.optim.SGD(m.parameters()), 1),
     "does not hold": lambda m: (m, optim.BCD(copy.deepcopy(m)), 1),
     "steps must be": lambda m: (m, optim.BCD(m), -1),

@@ -17,6 +17,7 @@ from torchsdn.engines.problem import ENERGY, Problem, Sums
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.pieces import Derivatives, Summed
 from torchsdn.lagrangian.reads import Reads, swapped
+from torchsdn.parts.measurements import Measurement
 
 # Autograd keeps some ten numbers for each of these.
 _NUMBERS_IN_A_PIECE = 2**18
@@ -82,7 +83,7 @@ class PairSums:
     def summed(self, chosen: Callable[[Sums], Sequence[Tensor]], curvature: bool = False) -> Summed:
         def some_rows(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
             around = (problem.rows.start, y.shape[1] - problem.rows.stop)
-            sums = chosen(block_sums(problem, y, mu, curvature, with_totals=False))
+            sums = chosen(block_sums(_smoothed(problem), y, mu, curvature, with_totals=False))
             return [pad(values, (0, 0) * (values.ndim - 2) + around) for values in sums]
 
         return Summed(self.pieces(some_rows), self.whole(chosen, curvature))
@@ -154,6 +155,25 @@ class PairEnergy(Summed):
         return Summed([partial(sums.evaluated, through_the_degree, problem.rows)])
 
 
+class _Apart(Measurement):
+    """Agents that coincide are seen one rounding apart. Autograd has no second derivative of norm(a − b)**2 at 0."""
+
+    def __init__(self, measurement: Measurement) -> None:
+        super().__init__()
+        self.measurement = measurement
+
+    def forward(self, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        own, epsilon = xj.detach(), torch.finfo(xj.dtype).eps
+        return self.measurement(xi, xj + (xi == xj).all(-1, keepdim=True) * epsilon * (own.abs() + 1), i, j)
+
+
+def _smoothed(problem: Problem) -> Problem:
+    measurement = problem.measurement
+    if not torch.is_grad_enabled() or measurement.built_in or measurement.straight_pull(problem.like.shape[2]):
+        return problem
+    return replace(problem, measurement=_Apart(measurement))
+
+
 def _energy(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
     energy = y.new_zeros((), dtype=torch.float64)
     for block in blocks(problem, y):
@@ -173,19 +193,17 @@ def _pieces_of_rows(problem: Problem, numbers: int) -> list[range]:
     return [range(first, stop) for first, stop in zip(firsts, [*firsts[1:], n], strict=True)]
 
 
-def _probe(model: Evaluator, problem: Problem) -> Callable[[], None] | None:
+def _probe(model: Evaluator, problem: Problem) -> Callable[[], list[Tensor]] | None:
     """A call on one pair of every function of the user's that the pair sums use."""
     if not differentiating() or (problem.measurement.built_in and problem.dual.built_in):
         return None
     with plainly():
         block = sample(replace(problem, runs=None), model.transformed(problem.like), 1)
 
-    def probe() -> None:
-        with torch.no_grad():
-            g = measure(replace(problem, runs=None), block)
-            problem.dual.weight(g, torch.ones_like(g))
-            if (integral := getattr(problem.dual, "integral", None)) is not None:
-                integral(g)
+    def probe() -> list[Tensor]:
+        g = measure(replace(problem, runs=None), block)
+        integral = getattr(problem.dual, "integral", None)
+        return [g, problem.dual.weight(g, torch.ones_like(g)), *([] if integral is None else [integral(g)])]
 
     return probe if len(block.i) else None
 
@@ -196,7 +214,7 @@ class PotentialSums:
     def __init__(self, model: Evaluator, problem: Problem) -> None:
         assert model.potential is not None
         self._model, self._problem = model, replace(problem, runs=None)
-        probe = None if model.potential.built_in else lambda: self._values(model.transformed(problem.like))
+        probe = None if model.potential.built_in else lambda: [self._values(model.transformed(problem.like))]
         self.reads = Reads([model.potential], probe)
 
     def __call__(self, y: Tensor, curvature: bool) -> tuple[Tensor, ...]:

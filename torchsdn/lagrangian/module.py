@@ -111,8 +111,11 @@ class Lagrangian(nn.Module):
             with plainly():
                 start = validation.in_space(self._space, state.detach())
                 validation.check_model(replace(evaluator, state=start), [*self.parameters(), *self.buffers()])
-                if self._space.confines:
+            if self._space.confines and isinstance(state, nn.Parameter):
+                with plainly():
                     state.detach().copy_(start)
+            elif self._space.confines:
+                self._parameters["x"] = self._space.project(as_runs(state)).view_as(state)  # type: ignore[assignment]
         owners.register(self)
 
     def __setattr__(self, name: str, value: Any) -> None:

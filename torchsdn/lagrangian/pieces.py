@@ -4,6 +4,7 @@ Its derivative is a sum of pieces too, so that holds for every order. ``torch.fu
 runs, so a piece may use kernels, autograd and branches on values.
 """
 
+import inspect
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -79,6 +80,10 @@ class _Node(torch.autograd.Function):
         members = [[t] * size if axis is None else t.unbind(axis) for t, axis in zip(tensors, axes[1:], strict=True)]
         outputs = [summed(*member) for member in zip(*members, strict=True)]
         return tuple(map(torch.stack, zip(*outputs, strict=True))), 0
+
+
+# torch reads this signature at every call, which otherwise takes longer than a small model's sums.
+_Node.forward.__signature__ = inspect.signature(_Node.forward)  # type: ignore[attr-defined]
 
 
 def _pulled_back(piece: Piece, wanted: Sequence[bool], *tensors: Tensor) -> Sequence[Tensor]:

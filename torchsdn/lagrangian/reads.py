@@ -4,64 +4,80 @@ A plain function can hold tensors unseen, and ``functional_call`` has put the ol
 pass. So they are found by watching a small call, and known by their order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import torch
 from torch import Tensor, nn
-from torch.autograd.forward_ad import unpack_dual
 
-from torchsdn._modes import Swapping, differentiating
-from torchsdn._torch_private import is_transformed, outside_transforms, plain
+from torchsdn._modes import Swapping, differentiating, has_tangent
+from torchsdn._torch_private import computed_since, graph_clock, held_tensors, is_transformed, outside_transforms, plain
 
 
 class Reads:
-    """``varying`` are the ones that are differentiated or batched. ``probe`` calls the user's functions, if any."""
+    """``varying`` are those that are differentiated or batched. ``probe`` calls the user's functions, if any."""
 
-    def __init__(self, parts: Sequence[nn.Module], probe: Callable[[], Any] | None) -> None:
+    def __init__(self, parts: Sequence[nn.Module], probe: Callable[[], Sequence[Tensor]] | None) -> None:
         self._parts, self._probe = parts, probe
-        self._tensors = self._found(None) if differentiating() else []
+        self._tensors, results = self._found(None) if differentiating() else ([], ())
         self._places = [place for place, tensor in enumerate(self._tensors) if _varies(tensor)]
-        self.varying = [self._tensors[place] for place in self._places]
+        # TorchScript cannot be watched, but its parameters show in the graph. A leaf needs no stand-in.
+        unseen = _leaves_beyond(results, self._tensors) if results else []
+        self.varying = [*(self._tensors[place] for place in self._places), *unseen]
 
     def swaps(self, varying: Sequence[Tensor]) -> dict[int, Tensor]:
         """From the id of each tensor that the parts would read now to the one that they should, where those differ."""
         if not self._tensors:
             return {}
         wanted = list(self._tensors)
-        for place, tensor in zip(self._places, varying, strict=True):
+        for place, tensor in zip(self._places, varying, strict=False):
             wanted[place] = tensor
-        present = self._found(wanted)
+        present = self._found(wanted)[0]
         # A function that keeps a cache reads more tensors the second time.
         present = present if len(present) == len(wanted) else self._tensors
         return {id(old): new for old, new in zip(present, wanted, strict=True) if old is not new}
 
-    def _found(self, stand_ins: list[Tensor] | None) -> list[Tensor]:
-        found = {id(tensor): tensor for part in self._parts for _, tensor in sorted(_held(part).items())}
+    def _found(self, stand_ins: list[Tensor] | None) -> tuple[list[Tensor], Sequence[Tensor]]:
+        found = {id(held): held for part in self._parts for held in held_tensors(part) if held.is_floating_point()}
         if self._probe is None:
-            return list(found.values())
+            return list(found.values()), ()
         made: dict[int, Tensor] = {}
 
         def swap(tensor: Tensor) -> Tensor:
-            if id(tensor) not in found and (id(tensor) in made or not tensor.is_floating_point()):
+            # What TorchScript computes is not seen being made, but its node is newer than the call.
+            inside = id(tensor) in made or (not is_transformed(tensor) and computed_since(tensor, start))
+            if id(tensor) not in found and (inside or not tensor.is_floating_point()):
                 return plain(tensor)
             found[id(tensor)] = tensor
             place = list(found).index(id(tensor))
-            return stand_ins[place] if stand_ins and place < len(stand_ins) else plain(tensor)
+            read = stand_ins[place] if stand_ins and place < len(stand_ins) else plain(tensor)
+            return read.detach() if read.requires_grad else read
 
-        with outside_transforms(), Swapping(swap, lambda tensor: made.setdefault(id(tensor), tensor)):
-            self._probe()
-        return list(found.values())
+        start, watching = graph_clock(), Swapping(swap, lambda tensor: made.setdefault(id(tensor), tensor))
+        with outside_transforms(), torch.enable_grad(), watching:
+            results = self._probe()
+        return list(found.values()), results
 
 
 def swapped(swaps: dict[int, Tensor]) -> AbstractContextManager[Any]:
     return Swapping(lambda tensor: swaps.get(id(tensor), tensor)) if swaps else nullcontext()
 
 
-def _held(part: nn.Module) -> dict[str, Tensor]:
-    named = (*part.named_parameters(), *part.named_buffers())
-    return {name: tensor for name, tensor in named if tensor.is_floating_point()}
+def nodes_behind(result: Tensor) -> Iterator[Any]:
+    seen, waiting = set(), [result.grad_fn]
+    while waiting:
+        node = waiting.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            yield node
+            waiting += [child for child, _ in node.next_functions]
+
+
+def _leaves_beyond(results: Sequence[Tensor], known: list[Tensor]) -> list[Tensor]:
+    leaves = [node.variable for result in results for node in nodes_behind(result) if hasattr(node, "variable")]
+    return list({id(leaf): leaf for leaf in leaves if not any(leaf is tensor for tensor in known)}.values())
 
 
 def _varies(tensor: Tensor) -> bool:
-    return tensor.requires_grad or is_transformed(tensor) or unpack_dual(tensor).tangent is not None
+    return tensor.requires_grad or is_transformed(tensor) or has_tangent(tensor)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
-from torchsdn._modes import plainly, warn_caller, without_autocast
-from torchsdn._torch_private import is_batched
+from torchsdn._modes import has_tangent, plainly, warn_caller, without_autocast
+from torchsdn._torch_private import is_batched, is_transformed
 from torchsdn.engines import probe
 from torchsdn.engines.problem import as_runs
 from torchsdn.engines.split import Split
@@ -69,9 +69,10 @@ def state(name: str, state: Any) -> Tensor:
     return state
 
 
-def start(x0: Any) -> nn.Parameter:
-    if isinstance(x0, Tensor) and is_batched(x0):
-        raise ValueError("vmap cannot batch a model's own state; pass the batch to model(z) or to rollout as x0")
+def start(x0: Any) -> Any:
+    """A parameter. Under ``torch.func`` a start that varies stays in its place, as with ``functional_call``."""
+    if isinstance(x0, Tensor) and is_transformed(x0) and (x0.requires_grad or is_batched(x0) or has_tangent(x0)):
+        return state("x0", _checks.floats("x0", x0)).clone()
     if isinstance(x0, nn.Parameter):
         state("x0", _checks.floats("x0", x0))
         return x0

@@ -1,6 +1,9 @@
 """Which Lagrangian a tensor's gradient came from, so that a step on that tensor knows its degree and curvature."""
 
+import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -15,6 +18,13 @@ from torchsdn.lagrangian.autograd import PairEnergy
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import Pairs
+from torchsdn.lagrangian.reads import nodes_behind
+
+# Nodes of torch's graph that only choose, arrange or convert numbers.
+_COPYING = re.compile(
+    r"(Index|IndexSelect|Embedding|Gather|Select|Slice|Unbind|Split|Transpose|T|Permute"
+    r"|Clone|ToCopy|(Unsafe)?View|ReshapeAlias|Squeeze|Unsqueeze)Backward\d"
+)
 
 
 class Visit(NamedTuple):
@@ -33,15 +43,21 @@ class _Visits:
 
     def __init__(self) -> None:
         self.visits: list[Visit] = []
-        self._pass_ended = False
+        self.in_part = self._pass_ended = False
 
     def __call__(self, gradient: Tensor) -> None:
         self._pass_ended = True
 
-    def add(self, visit: Visit, leaf: Tensor) -> None:
-        earlier = [] if self._pass_ended and leaf.grad is None else self.visits
-        others = [other for other in earlier if other.model.engines is not visit.model.engines]
-        self.visits, self._pass_ended = [*(other for other in others if _is_current(other, leaf)), visit], False
+    def add(self, visit: Visit | None, leaf: Tensor) -> None:
+        """None stands for a visit to a copy or a part of the tensor."""
+        if self._pass_ended and leaf.grad is None:
+            self.visits, self.in_part = [], False
+        if visit is None:
+            self.in_part = True
+        else:
+            others = [other for other in self.visits if other.model.engines is not visit.model.engines]
+            self.visits = [*(other for other in others if _is_current(other, leaf)), visit]
+        self._pass_ended = False
 
 
 def _visits_of(leaf: Tensor) -> _Visits | None:
@@ -52,20 +68,37 @@ def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
     """Note the visit when a gradient passes ``y`` on its way to ``state``, or to the tensor that it reshapes."""
     leaf = state if state.is_leaf else base_of(state)
     reshaped = leaf is not None and leaf.numel() == state.numel() and leaf.is_contiguous() and state.is_contiguous()
-    if leaf is None or not (leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)):
+    whole = leaf is not None and leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)
+    if (source := leaf if whole else _copied_from(state)) is None:
         return
-    if (visits := _visits_of(leaf)) is None:
-        leaf.register_hook(unserializable_hook(visits := _Visits()))
+    if (visits := _visits_of(source)) is None:
+        source.register_hook(unserializable_hook(visits := _Visits()))
     visit = visit._replace(model=replace(visit.model, state=state.detach()))
 
-    @outside_compiler
     def arrived(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:
             return None
-        visits.add(visit, leaf)
-        return Gate.apply(gradient, Passage(leaf, visit, energy.factor)) if gradient.requires_grad else None
+        visits.add(visit if whole else None, source)
+        return Gate.apply(gradient, Passage(source, visit, energy.factor)) if whole and gradient.requires_grad else None
 
-    y.register_hook(arrived)
+    y.register_hook(partial(_hidden, arrived))
+
+
+@outside_compiler
+def _hidden(hook: Callable[[Tensor | None], Tensor | None], gradient: Tensor | None) -> Tensor | None:
+    return hook(gradient)
+
+
+def _copied_from(state: Tensor) -> Tensor | None:
+    node: Any = state.grad_fn
+    while node is not None and _COPYING.fullmatch(node.name()):
+        node = node.next_functions[0][0]
+    return getattr(node, "variable", None)
+
+
+def seen_in_part(parameter: Tensor) -> bool:
+    """Whether its gradient came from a Lagrangian at some of its numbers, or at a copy of them."""
+    return (noted := _visits_of(parameter)) is not None and noted.in_part
 
 
 def behind_gradient(parameter: Tensor) -> list[Visit]:
@@ -127,11 +160,5 @@ class Gate(torch.autograd.Function):
 
 def passages(gradient: Tensor, leaf: Tensor, model: Evaluator) -> list[Passage]:
     """Those of this model at this tensor, in the gradient's graph."""
-    found, seen, waiting = [], set(), [gradient.grad_fn]
-    while waiting:
-        node = waiting.pop()
-        if node is not None and node not in seen:
-            seen.add(node)
-            found += [node.passage] if isinstance(getattr(node, "passage", None), Passage) else []  # type: ignore[attr-defined]
-            waiting += [child for child, _ in node.next_functions]
+    found = [node.passage for node in nodes_behind(gradient) if isinstance(getattr(node, "passage", None), Passage)]
     return [passage for passage in found if passage.leaf is leaf and passage.visit.model.engines is model.engines]

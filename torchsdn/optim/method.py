@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn._modes import outside_compiler, outside_inference_mode, plainly
+from torchsdn._modes import outside_compiler, outside_inference_mode, plainly, warn_caller
+from torchsdn._torch_private import is_transformed
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Fields, Program
 from torchsdn.lagrangian import Lagrangian, owners, visits
@@ -208,6 +209,12 @@ class Method(torch.optim.Optimizer):
                     f"{tuple(member[0].shape)} comes from {len(found)} Lagrangians; make it the state of one of them, "
                     "or use MirrorDescent or a stock optimizer"
                 )
+            if self.uses_degree and is_ordinary(member[0], found) and visits.seen_in_part(member[0]):
+                warn_caller(
+                    f"a Lagrangian was called on a part or a copy of a parameter of shape {tuple(member[0].shape)}, so "
+                    f"{type(self).__name__} knows no degrees and takes a plain gradient step, which can overshoot; "
+                    "call it on the parameter itself"
+                )
             (ordinary if is_ordinary(member[0], found) and in_place.fits(member[0]) else others).append(member)
             noted.append((member, found))
         groups = list({id(group): group for _, group in ordinary}.values())
@@ -240,4 +247,8 @@ class Method(torch.optim.Optimizer):
 
 
 def _parameters(params: Any) -> Any:
-    return [model.evaluator().state] if isinstance(model := clients.unwrapped(params), Lagrangian) else params
+    if not isinstance(model := clients.unwrapped(params), Lagrangian):
+        return params
+    state = model.evaluator().state
+    # Under torch.func the state is no leaf. Only a rollout can step there, and it needs just the group.
+    return [state.detach() if is_transformed(state) and not state.is_leaf else state]

@@ -48,7 +48,7 @@ def differentiable(psi: Callable[[Tensor], Tensor], x: Tensor, push: Tensor) -> 
     """``custom``'s x⁺, with derivatives in x, in the push and in whatever Ψ reads."""
     with plainly():
         sample = x.detach()
-    reads = Reads([], lambda: psi(sample))
+    reads = Reads([], lambda: [psi(sample)])
 
     def solved(x: Tensor, push: Tensor, *varying: Tensor) -> list[Tensor]:
         with swapped(reads.swaps(varying)):

@@ -18,7 +18,7 @@ from torchsdn._modes import (
     warn_caller,
     without_autocast,
 )
-from torchsdn._torch_private import outside_transforms, plain
+from torchsdn._torch_private import is_transformed, outside_transforms, plain
 from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.lagrangian import Lagrangian, validation
 from torchsdn.lagrangian.autograd import PairSums, PotentialSums, warmed
@@ -131,7 +131,8 @@ def _member(model: Lagrangian, optimizer: Any, start: Tensor) -> tuple[Tensor, G
     members = [(parameter, group) for group in optimizer.param_groups for parameter in group["params"]]
     found = [member for wanted in (model.x, start) for member in members if member[0] is wanted]
     # functional_call puts another tensor in the state's place.
-    if not found and (model.x is None or optimizer.was_built_on(model)) and len(optimizer.param_groups) == 1:
+    stands_in = model.x is None or is_transformed(model.x) or optimizer.was_built_on(model)
+    if not found and stands_in and len(optimizer.param_groups) == 1:
         found = members
     if not found:
         raise ValueError(f"the optimizer does not hold this model's state; build it as {name}(model)")
