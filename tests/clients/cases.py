@@ -121,22 +121,22 @@ def two_runs_on_two_threads():
         torch.testing.assert_close(list(pool.map(run, range(2))), [run(0), run(1)], rtol=0, atol=0)
 
 
-def a_fork_after_the_kernels():
-    assert in_children(lambda: assert_hk(sdn.simulate(model := hk(), BCD(model), 2).x, 2)) == [0]
+def a_step_on_two_threads():
+    # Enough pairs for the kernel to use its threads, and too few numbers for torch to use its own.
+    model = sdn.Lagrangian(points(1000, 2), sdn.Distance(0.1), engine="dense")
+    assert sdn.simulate(model, BCD(model), 1).certificate.verdict == "holds"
 
 
 def a_fork_before_the_first_kernel():
-    # torch's own pool of threads does not survive a fork either.
+    # This starts torch's pool of threads, which a child inherits without its threads.
     torch.ones(2**20).exp()
     assert "numba" not in sys.modules
+    assert in_children(a_step_on_two_threads) == [0]
 
-    def child():
-        # As a DataLoader's worker does.
-        torch.set_num_threads(1)
-        model = sdn.Lagrangian(points(100_000), sdn.Distance(0.01))
-        assert sdn.simulate(model, BCD(model), 1).certificate.verdict == "holds"
 
-    assert in_children(child) == [0]
+def a_fork_after_the_kernels():
+    a_step_on_two_threads()
+    assert in_children(a_step_on_two_threads) == [0]
 
 
 # Lightning and accelerate.
@@ -302,7 +302,8 @@ ALONE = [
     simulate_takes_what_accelerate_has_wrapped,
     accelerate_takes_the_steps_of_a_plain_loop,
 ]
-THREADED = [a_fork_before_the_first_kernel, one_model_on_two_threads, two_runs_on_two_threads, a_fork_after_the_kernels]
+THREADED = [one_model_on_two_threads, two_runs_on_two_threads, a_fork_after_the_kernels]
+FORKED = [a_fork_before_the_first_kernel]
 RANKED = [
     replicas_search_together,
     replicas_share_a_target,
@@ -311,7 +312,9 @@ RANKED = [
     ranks_without_replicas_do_not_wait_for_each_other,
     replicas_search_together_under_lightning,
 ]
-NAMES = [case.__name__ for case in ALONE + THREADED] + [f"{case.__name__} {rank}" for case in RANKED for rank in (0, 1)]
+NAMES = [case.__name__ for case in ALONE + THREADED + FORKED] + [
+    f"{case.__name__} {rank}" for case in RANKED for rank in (0, 1)
+]
 
 
 def run(cases, suffix=""):
@@ -319,10 +322,10 @@ def run(cases, suffix=""):
         report(case.__name__ + suffix, case)
 
 
-def threaded():
-    os.environ.update(NUMBA_THREADING_LAYER="workqueue", NUMBA_NUM_THREADS="2")
+def threaded(cases, layer):
+    os.environ.update(NUMBA_THREADING_LAYER=layer, NUMBA_NUM_THREADS="2")
     torch.set_num_threads(2)
-    run(THREADED)
+    run(cases)
 
 
 def ranked(rank):
@@ -349,5 +352,7 @@ if __name__ == "__main__":
     # Otherwise each child's collector would copy the whole heap.
     gc.freeze()
     in_children(partial(run, ALONE))
-    in_children(threaded)
     in_children(partial(ranked, 0), partial(ranked, 1))
+    in_children(partial(threaded, FORKED, "default"))
+    # The library runs a forked process's kernels on one thread, so the threads need the first process.
+    threaded(THREADED, "workqueue")
