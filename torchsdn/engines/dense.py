@@ -19,7 +19,8 @@ class Dense(Engine):
     name = "dense"
 
     def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
-        if problem.links is None:
+        in_matrix = mu is not None or (problem.radius and problem.bounds is None and not problem.dual.count)
+        if problem.links is None and not in_matrix:
             kernels("torchsdn.engines.kernels.packets").Packets(program, problem, x, mu, tree=False).sum_into(out)
         else:
             kernels("torchsdn.engines.kernels.links").plan(program, problem, x, mu, out)

@@ -5,7 +5,19 @@ from collections.abc import Callable
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
-from torchsdn.formulas.expression import DOUBLE, SINGLE, Expr, Operand, added, apply, constant, fold, nonnegative, where
+from torchsdn.formulas.expression import (
+    DOUBLE,
+    SINGLE,
+    Expr,
+    Operand,
+    added,
+    apply,
+    constant,
+    fold,
+    nodes,
+    nonnegative,
+    where,
+)
 
 # From the result and the arguments to the factors of the partial derivative in each argument.
 _PARTIALS: dict[str, Callable[..., list[list[Operand]]]] = {
@@ -155,4 +167,5 @@ def rounding_reach(of: Expr) -> Expr:
 
     (error,) = fold([of], rule)
     reach = _Error(max(error.relative, 1), error.absolute).of(of)
-    return where(reach < math.inf, reach, 0)
+    poles = any(node.op in ("div", "pow", "log", "exp") and node.uses for node in nodes([reach]))
+    return where(reach < math.inf, reach, 0) if poles else reach

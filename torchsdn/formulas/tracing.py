@@ -36,6 +36,12 @@ class Tape:
         self.failure: str | None = None
         self._tensors: dict[Hashable, Given] = {}
 
+    def continued(self) -> "Tape":
+        """A tape for more of the same trace, which leaves this one as it is."""
+        tape = Tape(self.wide)
+        tape.givens += self.givens
+        return tape
+
     def input(self, name: str, axes: tuple[Axis, ...], dtype: torch.dtype) -> "Traced":
         """Its entries are the symbols (name, 0), (name, 1), …"""
         return _traced(_symbols(name, axes, dtype), self, shared=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._modes import differentiating
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.quadrature import antiderivative
 from torchsdn.parts.rounding import traced_size
@@ -165,11 +166,13 @@ class Exponential(Steep):
 
 class Logistic(Steep):
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
-        return torch.sigmoid(-self._beta(g) * g)
+        return torch.sigmoid(-(self._beta(g) * g))
 
     def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         # log((1 + e^z)/2) = max(z, 0) + log((1 + e^−|z|)/2) never overflows, and keeps its digits near z = 0.
         beta = self._beta(g)
-        z = -beta * g
+        z = -(beta * g)
         positive = z.clamp(min=0)
-        return -(positive + torch.log1p(torch.expm1(z - 2 * positive) / 2)) / beta
+        # The two are equal. The first has the right slopes at 0, and a kernel shares the second with the weight.
+        falling = z - 2 * positive if differentiating() else -z.abs()
+        return -(positive + torch.log1p(torch.expm1(falling) / 2)) / beta

@@ -1,158 +1,101 @@
 """The numbers of ``measures`` in one pass on the CPU."""
 
-from functools import cache, partial
-from typing import Any
+import math
+from functools import cache
 
-import numpy as np
-import torch
-from numba import carray
 from torch import Tensor
 
-from torchsdn.engines.kernels.entries import frame, pointer, written
-from torchsdn.engines.kernels.jit import routine
-from torchsdn.engines.kernels.tally import scratch
+from torchsdn.engines.kernels.entries import generated
+from torchsdn.engines.kernels.tally import ZERO, scratch, table, table_fields
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Entry, Fields, Program
+from torchsdn.formulas.code import Code, field
+from torchsdn.formulas.elementary import bits
+from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, load, ramp, smaller, where
+from torchsdn.formulas.values import kind_of
 from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
 
-REAL: Any = np.float64
-_CHUNK = 2048
-_FRAME = frame(
-    "before after scale force old_degree degree totals constant constant_rows constant_columns masses mass_rows "
-    "periods floor parts rows halt runs n d gathering",
-    "slope relative",
-)
+_LANES, _CHUNK = 8, 2048
+_NAMES = MEASURES.names or ()
+_SUMS = "magnitude", "moved", "broken", "squared_step", "bracketed", "degrees", "fingerprint"
 
 
 def plan(
     program: Program, problem: Problem, step: Fields, bracket: tuple[float, Tensor], floor: Tensor, relative: float
 ) -> None:
     """``step`` has the two points' tensors, the ``rows`` to fill, and ``halt``, set by a step that may end a run."""
-    (_, n, d), runs, masses, (slope, constant) = problem.like.shape, problem.count, problem.masses, bracket
-    chunks, entry = -(-n // _CHUNK), _entry(problem.like.dtype)
-    fields = {**step, "runs": runs, "n": n, "d": d, "slope": slope, "floor": floor, "relative": relative}
-    fields |= {"constant": constant.contiguous(), "constant_rows": len(constant), "constant_columns": constant.shape[1]}
-    fields |= {"masses": masses, "mass_rows": 0 if masses is None else len(masses)}
+    (_, n, d), runs, masses, (slope, constants) = problem.like.shape, problem.count, problem.masses, bracket
+    chunks = -(-n * d // _CHUNK)
+    fields = {**step, **table_fields("constants", constants), **table_fields("masses", masses)}
+    fields |= {"n": n, "d": d, "chunks": chunks, "slope": slope, "floor": floor, "relative": relative}
     fields["periods"] = floor.new_tensor(problem.space.periods(d)) if problem.space.wraps else None
-    fields["parts"] = scratch(runs * chunks, COLUMNS)
-    program.add(entry, runs * chunks, 2 * runs * n * d, {**fields, "gathering": 0})
-    program.add(entry, runs, 0, {**fields, "gathering": 1})
+    fields["parts"] = scratch(runs * chunks, len(_SUMS))
+    kind = kind_of(problem.like.dtype), d == 1, constants.shape[1] == 1, masses is not None, problem.space.wraps
+    program.add(_measuring(*kind), runs * chunks, runs * n * d, fields)
+    program.add(_gathering(), runs, 0, fields)
+
+
+def _zero(name: str) -> Expr:
+    return constant(0, WHOLE) if name == "fingerprint" else ZERO
 
 
 @cache
-def _entry(dtype: torch.dtype) -> Entry:
-    return written(_measure, _FRAME, dtype)
+def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wraps: bool) -> Entry:
+    code, n, d = Code(_LANES), field("n"), field("d")
+    with code.each(code.first, code.last) as job:
+        run, top = code.now(job / field("chunks")), code.now(apply("fmod", job, field("chunks")) * _CHUNK)
+        sums, floor = (
+            {name: code.variable(_zero(name), True) for name in _SUMS},
+            code.now(load(field("floor"), run, DOUBLE)),
+        )
+        with code.each(top, smaller(top + _CHUNK, n * d), _LANES) as first:
+            place, present = ramp(first), code.now(ramp(first) < n * d)
+            agent = place if on_line else ((place.to(DOUBLE) + 0.5) * (1 / d.to(DOUBLE))).to(WHOLE)
+            before, after, scale, force = (
+                load(field(name), place + run * n * d, kind, present).to(DOUBLE)
+                for name in ("before", "after", "scale", "force")
+            )
+            old_degree, degree = (
+                load(field(name), agent + run * n, kind, present).to(DOUBLE) for name in ("old_degree", "degree")
+            )
+            step, mass = after - before, table("masses", kind, run, agent, present).to(DOUBLE) if weighted else 1
+            if wraps:
+                period = load(field("periods"), constant(0, WHOLE) if on_line else place - agent * d, DOUBLE, present)
+                step = where(period < math.inf, step - period * apply("round", step / period), step)
+            own = table("constants", DOUBLE, run, constant(0, WHOLE) if one_constant else agent, present)
+            bracket, squared = field("slope", DOUBLE) * old_degree + own, step * step
+            mixed = bits(after + 0.0) + place * POSITION_MIX
+            mixed = (mixed ^ apply("shr", mixed, 32)) * VALUE_MIX
+            terms: dict[str, tuple[Expr, Expr | float]] = {
+                "magnitude": (present, abs(force * scale) * mass),
+                "moved": (present & (abs(step) > floor + field("relative", DOUBLE) * abs(scale)), 1),
+                "broken": (present & ~(abs(after) < math.inf), 1),
+                "squared_step": (present, squared),
+                "bracketed": (present & (squared > 0), where(bracket < 0, math.nan, squared * bracket * mass)),
+                "degrees": (present if on_line else present & place.equals(agent * d), degree),
+                "fingerprint": (present, mixed ^ apply("shr", mixed, 29)),
+            }
+            for name, (mask, term) in terms.items():
+                code[sums[name]] = where(mask, (total := code[sums[name]]) + term, total)
+        for column, variable in enumerate(sums.values()):
+            code.write(field("parts"), job * len(_SUMS) + column, code.across(code[variable]))
+    return generated(code)
 
 
-@partial(routine, fastmath={"reassoc"})
-def _chunk(
-    steps: np.ndarray, new: Any, brackets: np.ndarray, masses: np.ndarray, limits: Any, offset: int, out: Any
-) -> None:
-    (after, scale, force), (floor, relative) = new, limits
-    moved = broken = negative = 0
-    fingerprint = np.int64(0)
-    squared = promised = sensitivity = 0.0
-    for k in range(len(after)):
-        y, step = np.float64(after[k]), steps[k]
-        bracket = brackets[k] if step * step > 0 else 0.0
-        moved += abs(step) > floor + relative * abs(scale[k])
-        broken += not abs(y) < np.inf
-        negative += bracket < 0
-        squared += step * step
-        promised += step * step * bracket * masses[k]
-        sensitivity += abs(np.float64(force[k]) * scale[k]) * masses[k]
-        mixed = np.float64(0.0 if y == 0 else y).view(np.int64) + (offset + k) * POSITION_MIX
-        mixed = (mixed ^ (mixed >> 32)) * VALUE_MIX
-        fingerprint += mixed ^ (mixed >> 29)
-    out.moved, out.broken, out.squared_step = moved, broken, squared
-    out.bracketed, out.magnitude = np.nan if negative else promised, sensitivity
-    out.fingerprint = np.int64(fingerprint).view(np.float64)
-
-
-@partial(routine, fastmath={"reassoc"})
-def _total(values: np.ndarray) -> float:
-    total = 0.0
-    for k in range(len(values)):
-        total += values[k]
-    return total
-
-
-@routine
-def _steps(before: np.ndarray, after: np.ndarray, periods: np.ndarray, out: np.ndarray) -> None:
-    for k in range(len(after)):
-        out[k] = np.float64(after[k]) - before[k]
-    for axis in range(len(periods)):
-        for k in range(axis, len(after) if periods[axis] < np.inf else 0, len(periods)):
-            out[k] -= periods[axis] * np.rint(out[k] / periods[axis])
-
-
-@routine
-def _spread(values: np.ndarray, slope: float, constant: np.ndarray, d: int, out: np.ndarray) -> None:
-    """slope·value + constant, for each of an agent's coordinates."""
-    if d == 1 and len(constant) == 1:
-        shared = constant[0]
-        for i in range(len(values)):
-            out[i] = slope * values[i] + shared
-    else:
-        for i in range(len(values)):
-            for k in range(i * d, i * d + d):
-                out[k] = slope * values[i] + constant[i if len(constant) > 1 else 0]
-
-
-@routine
-def _gather(totals: np.ndarray, parts: np.ndarray, row: Any) -> bool:
-    """Return whether the step may end its run."""
-    row.energy, row.lyapunov, row.magnitude, row.near_ties = totals[0], totals[1], totals[2], totals[3]
-    row.moved = row.broken = row.squared_step = row.bracketed = row.degrees = 0.0
-    fingerprint = np.int64(0)
-    for part in parts:
-        fingerprint += np.float64(part.fingerprint).view(np.int64)
-        row.magnitude += part.magnitude
-        row.moved += part.moved
-        row.broken += part.broken
-        row.squared_step += part.squared_step
-        row.bracketed += part.bracketed
-        row.degrees += part.degrees
-    row.fingerprint = fingerprint >> 12
-    return row.moved == 0 or row.broken > 0 or not abs(row.lyapunov) + row.magnitude < np.inf
-
-
-def _measure(address: Any, first_job: int, last_job: int, worker: int) -> None:
-    given = carray(address, 1, _FRAME)[0]
-    runs, n, d, flat = given.runs, given.n, given.d, (given.runs, given.n * given.d)
-    chunks = (n + _CHUNK - 1) // _CHUNK
-    parts = carray(pointer(given.parts), (runs, chunks), MEASURES)
-    if given.gathering:
-        totals, rows = carray(pointer(given.totals), (runs, 4), np.float64), carray(pointer(given.rows), runs, MEASURES)
-        for run in range(first_job, last_job):
-            if _gather(totals[run], parts[run], rows[run]) and given.halt:
-                carray(pointer(given.halt), 1, np.int64)[0] = 1
-        return
-    before, after = carray(pointer(given.before), flat, REAL), carray(pointer(given.after), flat, REAL)
-    scale, force = carray(pointer(given.scale), flat, REAL), carray(pointer(given.force), flat, REAL)
-    old_degree, degree = (
-        carray(pointer(given.old_degree), (runs, n), REAL),
-        carray(pointer(given.degree), (runs, n), REAL),
-    )
-    constant = carray(pointer(given.constant), (given.constant_rows, given.constant_columns), np.float64)
-    masses, floor = (
-        carray(pointer(given.masses), (given.mass_rows, n), REAL),
-        carray(pointer(given.floor), runs, np.float64),
-    )
-    periods, work = (
-        carray(pointer(given.periods), d * (given.periods != 0), np.float64),
-        np.empty((3, min(n, _CHUNK) * d + 1)),
-    )
-    steps, brackets, weights, nothing = work[0], work[1], work[2], work[0, -1:]
-    weights[:], nothing[0] = 1.0, 0.0
-    for job in range(first_job, last_job):
-        run, first = job // chunks, job % chunks * _CHUNK
-        last, own = min(n, first + _CHUNK), constant[run % len(constant)]
-        a, b, part = first * d, last * d, parts[run, job % chunks]
-        _steps(before[run, a:b], after[run, a:b], periods, steps)
-        _spread(old_degree[run, first:last], given.slope, own[first:last] if len(own) > 1 else own, d, brackets)
-        if len(masses):
-            _spread(masses[run % len(masses), first:last], 1.0, nothing, d, weights)
-        new = after[run, a:b], scale[run, a:b], force[run, a:b]
-        _chunk(steps, new, brackets, weights, (floor[run], given.relative), a, part)
-        part.degrees = _total(degree[run, first:last])
+@cache
+def _gathering() -> Entry:
+    code, chunks = Code(2), field("chunks")
+    with code.each(code.first, code.last) as run:
+        row = {name: load(field("totals"), run * 4 + column, DOUBLE) for column, name in enumerate(_NAMES[:4])}
+        sums = {name: code.variable(row.get(name, _zero(name))) for name in _SUMS}
+        with code.each(run * chunks, (run + 1) * chunks) as job:
+            for column, variable in enumerate(sums.values()):
+                code[variable] += load(field("parts"), job * len(_SUMS) + column, variable.kind)
+        row |= {name: code[variable] for name, variable in sums.items()}
+        row["fingerprint"] = apply("shr", row["fingerprint"], 12).to(DOUBLE)
+        for column, name in enumerate(_NAMES):
+            code.write(field("rows"), run * COLUMNS + column, row[name])
+        unsound = (row["broken"] > 0) | ~(abs(row["lyapunov"]) + row["magnitude"] < math.inf)
+        with code.when((row["moved"].equals(0) | unsound) & ~field("halt").equals(0)):
+            code.write(field("halt"), constant(0, WHOLE), constant(1, WHOLE))
+    return generated(code)

@@ -1,6 +1,7 @@
-"""The edges engine on the CPU: one listener at a time, with its links in the lanes."""
+"""One listener at a time, with its speakers in the lanes: for a graph, and where each pair has a value in a matrix."""
 
 from functools import cache
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,7 +23,7 @@ from torchsdn.engines.kernels.tally import (
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 from torchsdn.formulas.code import Code, field
-from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, load, ramp, smaller, symbol
+from torchsdn.formulas.expression import DOUBLE, TRUE, WHOLE, Expr, apply, constant, load, ramp, smaller, symbol
 from torchsdn.formulas.pairs import Formula, Terms
 from torchsdn.formulas.values import STORAGE
 
@@ -33,68 +34,81 @@ _VECTORS = 16
 _AHEAD, _STATES_IN_CACHE = 64, 2**16
 
 
+class _Graph(NamedTuple):
+    strengths: str | None
+    large: bool
+
+
 def plan(program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
     links, formula, rows, (_, n, d) = problem.links, problem.formula, problem.rows, problem.like.shape
-    assert links is not None and isinstance(formula, Formula)
-    parts = scratch(problem.count, -(-len(rows) // _ROWS), 4)
-    fields = {**setting_fields(problem), **formula.tables, "points": x, "mu": mu, "edges": links.edges}
-    fields |= {"starts": torch.from_numpy(links.starts), "speakers": links.j, "links": len(links.j), "edge": links.edge}
-    fields |= {"strengths": links.weight, "chunks": parts.shape[1], "rows": len(rows), "first_row": rows.start}
+    assert isinstance(formula, Formula)
+    parts, pairs = scratch(problem.count, -(-len(rows) // _ROWS), 4), n * n if links is None else len(links.j)
+    fields = {**setting_fields(problem), **formula.tables, "points": x, "mu": mu}
+    fields |= {"chunks": parts.shape[1], "rows": len(rows), "first_row": rows.start}
     fields |= {"degree": out.degree, "force": out.force, "curvature": out.curvature, "parts": parts}
-    strengths = None if links.weight is None else STORAGE[links.weight.dtype]
-    entry = _summing(formula.terms, Layout.of(problem), out.curvature is not None, strengths, n * d > _STATES_IN_CACHE)
-    program.add(
-        entry, problem.count * parts.shape[1], problem.count * d * (2 * len(links.j) + 10 * n), fields, formula.tape
-    )
+    graph = None
+    if links is not None:
+        fields |= {"starts": torch.from_numpy(links.starts), "speakers": links.j, "links": pairs}
+        fields |= {"strengths": links.weight, "edge": links.edge, "edges": links.edges}
+        graph = _Graph(None if links.weight is None else STORAGE[links.weight.dtype], n * d > _STATES_IN_CACHE)
+    entry = _summing(formula.terms, Layout.of(problem), out.curvature is not None, graph)
+    program.add(entry, problem.count * parts.shape[1], problem.count * d * (2 * pairs + 10 * n), fields, formula.tape)
     add_up(program, parts, out.totals, 0.5)
 
 
+def _state(terms: Terms, name: str, place: Expr, mask: Expr = TRUE) -> dict[Expr, Expr]:
+    kind, d = terms.kind, terms.d
+    return {symbol(name, kind, axis): load(field("points"), place * d + axis, kind, mask) for axis in range(d)}
+
+
+def _speakers(
+    code: Code, terms: Terms, layout: Layout, graph: _Graph | None, run: Expr, i: Expr, link: Expr, last: Expr
+) -> tuple[dict[Expr, Expr], Expr]:
+    """What the symbols stand for in a vector of a listener's links, and which lanes hold one."""
+    kind, start, links = terms.kind, run * field("n"), ramp(link)
+    present, fixed = code.now(links < last), constant(1, kind)
+    if graph is None:
+        j, stored, active = links, links + (start + i) * field("n"), present & ~links.equals(i)
+    else:
+        for lane in range(_LANES * graph.large):
+            coming = load(field("speakers"), smaller(link + (_AHEAD + lane), field("links") - 1), "i32")
+            code.prefetch(field("points"), (coming + start) * terms.d, kind)
+        j, edge = (load(field(name), links, "i32", present) for name in ("speakers", "edge"))
+        stored, active = edge + run * field("edges"), present
+        fixed = load(field("strengths"), links, graph.strengths, present).to(kind) if graph.strengths else fixed
+    values = {symbol("j", WHOLE): j, **_state(terms, "xj", j + start, present)}
+    values[symbol("strength", kind)] = fixed * table("masses", kind, run, j, present) if layout.mass else fixed
+    values[symbol("mu", kind)] = load(field("mu"), stored, kind, present)
+    return values | (layout.bound(kind, run, i, j, present) if layout.pair_bounds else {}), active
+
+
 @cache
-def _summing(terms: Terms, layout: Layout, curvature: bool, strengths: str | None, large: bool) -> Entry:
+def _summing(terms: Terms, layout: Layout, curvature: bool, graph: _Graph | None) -> Entry:
     code, kind, d, chunks = Code(_LANES), terms.kind, terms.d, field("chunks")
-    strength = symbol("strength", kind) if strengths or layout.mass else None
-    columns = columns_of(terms, curvature, strength)
+    columns = columns_of(
+        terms, curvature, symbol("strength", kind) if layout.mass or (graph and graph.strengths) else None
+    )
     code.hoist(expr for column in columns for expr in column[1:4])
     with code.each(code.first, code.last) as job:
         run, top = code.now(job / chunks), code.now(apply("fmod", job, chunks) * _ROWS)
-        start = code.now(run * field("n"))
         totals = {
             name: Tally(code, exact) for name, *_, exact in columns if name in ("energy", "lyapunov", "size", "ties")
         }
-
-        def state(name: str, agent: Expr) -> dict[Expr, Expr]:
-            return {
-                symbol(name, kind, axis): load(field("points"), (agent + start) * d + axis, kind) for axis in range(d)
-            }
-
         with code.each(top, smaller(top + _ROWS, field("rows"))) as row:
             i = code.now(row + field("first_row"))
-            own = bound_to(
-                columns, {symbol("i", WHOLE): i, **state("xi", i), **layout.bound(kind, run, i, symbol("j", WHOLE))}
-            )
+            listener = {symbol("i", WHOLE): i, **_state(terms, "xi", run * field("n") + i)}
+            own = bound_to(columns, listener | ({} if layout.pair_bounds else layout.bound(kind, run, i, i)))
             code.hoist(expr for column in own for expr in column[1:4])
             mass = code.now(table("masses", kind, run, i).to(DOUBLE)) if layout.mass else 1
             sums = {column.name: code.variable(ZERO, True) for column in columns if column.name not in totals}
-            first, last = (code.now(load(field("starts"), i + later, WHOLE)) for later in (0, 1))
+            first, last = constant(0, WHOLE), field("n")
+            if graph is not None:
+                first, last = (code.now(load(field("starts"), i + later, WHOLE)) for later in (0, 1))
             with code.each(first, last, _LANES * _VECTORS) as batch:
                 partial = {name: code.variable(ZERO, True) for name in [*sums, *totals]}
                 with code.each(batch, smaller(batch + _LANES * _VECTORS, last), _LANES) as link:
-                    for lane in range(_LANES * large):
-                        coming = load(field("speakers"), smaller(link + (_AHEAD + lane), field("links") - 1), "i32")
-                        code.prefetch(field("points"), (coming + start) * d, kind)
-                    # A lane without a link reads agent 0 and edge 0.
-                    active = code.now(ramp(link) < last)
-                    j = load(field("speakers"), ramp(link), "i32", active)
-                    fixed = (
-                        load(field("strengths"), ramp(link), strengths, active).to(kind)
-                        if strengths
-                        else constant(1, kind)
-                    )
-                    edge = load(field("edge"), ramp(link), "i32", active)
-                    speaker = {symbol("j", WHOLE): j, **state("xj", j)}
-                    speaker[symbol("strength", kind)] = fixed * table("masses", kind, run, j) if layout.mass else fixed
-                    speaker[symbol("mu", kind)] = load(field("mu"), edge + run * field("edges"), kind)
-                    add_pair(code, partial, bound_to(own, speaker), active)
+                    speakers, active = _speakers(code, terms, layout, graph, run, i, link, last)
+                    add_pair(code, partial, bound_to(own, speakers), active)
                 for name, variable in sums.items():
                     code[variable] += code[partial[name]]
                 for name, tally in totals.items():

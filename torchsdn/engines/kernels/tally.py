@@ -128,13 +128,14 @@ class Layout(NamedTuple):
         return Layout(problem.mass is not None, problem.radius is not None and problem.bounds is None)
 
     def bound(self, kind: str, run: Expr, i: Expr, j: Expr, mask: Expr = TRUE) -> dict[Expr, Expr]:
-        return {symbol("bound", kind): table("bounds", kind, *((i, j) if self.pair_bounds else (run, i)), mask)}
+        of_pair = load(field("bounds"), j + i * field("n"), kind, mask)
+        return {symbol("bound", kind): of_pair if self.pair_bounds else table("bounds", kind, run, i, mask)}
 
 
 def setting_fields(problem: Problem) -> Fields:
     bounds = problem.bounds
     if bounds is None and problem.radius and problem.radius.of_pairs is not None:
-        bounds = problem.radius.of_pairs.to(problem.like)
+        bounds = problem.radius.of_pairs.to(problem.like).contiguous()
     return {**table_fields("bounds", bounds), **table_fields("masses", problem.masses), "n": problem.like.shape[1]}
 
 

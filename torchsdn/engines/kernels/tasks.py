@@ -8,6 +8,7 @@ from torchsdn.engines.kernels.walk import LANES, Cell, Packet, Task
 from torchsdn.formulas.code import field
 from torchsdn.formulas.expression import (
     DOUBLE,
+    FALSE,
     SINGLE,
     WHOLE,
     Expr,
@@ -15,6 +16,7 @@ from torchsdn.formulas.expression import (
     constant,
     larger,
     load,
+    nonnegative,
     ramp,
     smaller,
     substitute,
@@ -26,6 +28,8 @@ from torchsdn.formulas.pairs import Terms
 
 # All the cells that a listener leaves out may change a sum by this share of its terms' size: half a rounding.
 _NEGLIGIBLE = {DOUBLE: 2.0**-54, SINGLE: 2.0**-25}
+# A larger cell is still opened, since it may hold a cluster of equal states.
+_LARGEST_UNTESTED = 8 * LANES
 
 
 def _before(g: Expr, j: Expr, other_g: Expr, other_j: Expr) -> Expr:
@@ -101,7 +105,8 @@ class Summing(Task):
                     self._add_moments(cell, heard, whole)
             return wanted & _never(linked) if whole is None else whole | (wanted & _never(linked))
         # A cell's share of what may be left out is its share of the agents.
-        most = weight.size().to(DOUBLE) * (
+        largest, doubt = (weight.high, weight.doubt) if nonnegative(terms.weight) else (weight.size(), weight.unsure())
+        most = largest.to(DOUBLE) * (
             self._heard(self.packet.run * field("cells"), field("n")) / _NEGLIGIBLE[terms.kind]
         )
         sizes = {
@@ -112,13 +117,19 @@ class Summing(Task):
         faint = reduce(
             Expr.__and__, (most * size.to(DOUBLE) <= self._scales[name].total() for name, size in sizes.items())
         )
-        settled = code.now(wanted & ~weight.unsure() & (g.size() < 2.0**60) & (faint | most.equals(0)))
+        settled = code.now(wanted & ~doubt & (g.size() < 2.0**60) & (faint | most.equals(0)))
         with code.when(settled):
             for name, value in zip(
                 ("energy", "size"), substitute(terms.of_g, {symbol("g", terms.kind): g.low}), strict=True
             ):
                 self._tallies[name].add(where(settled, heard * value.to(DOUBLE), 0))
         return settled
+
+    def surely_near(self, cell: Cell) -> Expr:
+        if self._ball or not self._terms.flat:
+            return FALSE
+        (linked,) = enclose(substitute([self._terms.linked], self._values), cell.box)
+        return linked.low & (cell.members <= _LARGEST_UNTESTED)
 
     def _add_moments(self, cell: Cell, heard: Expr, whole: Expr) -> None:
         kind, d = self._terms.kind, self._terms.d

@@ -63,6 +63,10 @@ class Task:
         """Deal with a whole cell for those of the ``wanted`` lanes that need not open it, and return which they are."""
         raise NotImplementedError
 
+    def surely_near(self, cell: Cell) -> Expr:
+        """For which lanes nothing within the cell could be settled, so that its parts need no test."""
+        return FALSE
+
     def begin_visit(self) -> None:
         pass
 
@@ -112,8 +116,7 @@ class Walk:
                 with code.when(sound):
                     self._through_tree(task, present)
             else:
-                with code.each(0, field("n"), LANES) as first:
-                    self._visit(task, first, smaller(first + LANES, field("n")), present, None)
+                self._visit(task, constant(0, WHOLE), field("n"), present, None)
             task.finish(sound)
         return code
 
@@ -134,11 +137,12 @@ class Walk:
         return values
 
     def _visit(self, task: Task, first: Expr, last: Expr, wanted: Expr, times: Expr | None) -> None:
-        task.begin_visit()
-        with self.code.each(first, last) as place:
-            speaker = {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
-            task.meet(speaker, wanted & ~self._places.equals(place))
-        task.end_visit(times)
+        with self.code.each(first, last, LANES) as tile:
+            task.begin_visit()
+            with self.code.each(tile, smaller(tile + LANES, last)) as place:
+                speaker = {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
+                task.meet(speaker, wanted & ~self._places.equals(place))
+            task.end_visit(times)
 
     def _span(self, cell: Expr) -> list[Expr]:
         """Its first point, the one after its last, and the cell after its descendants."""
@@ -164,7 +168,8 @@ class Walk:
                 settled = code.now(task.settle(found, code.now(wanted & ~inside)))
                 code[resume], wanted = where(settled, after, code[resume]), code.now(wanted & ~settled)
                 lump = self._is_point(found) & ~code.some(wanted & inside) if task.lumps else FALSE
-                opened, leaf = code.some(wanted), lump | after.equals(at + 1)
+                whole = ~code.some(wanted & ~task.surely_near(found))
+                opened, leaf = code.some(wanted), lump | whole | after.equals(at + 1)
                 code[cell] = where(opened & ~leaf, at + 1, after)
                 with code.when(opened & leaf):
                     times = where(lump, last - first, 1).to(DOUBLE) if task.lumps else None
