@@ -71,3 +71,11 @@ heavy = {"hydra", "tensorboard", "matplotlib", "numba", "scipy", "pandas", "gmpy
 assert not heavy & (set(sys.modules) - loaded), heavy & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_every_imported_package_is_declared():
+    declared = (ROOT.parent / "pyproject.toml").read_text(encoding="utf-8")
+    names = {"PIL": "pillow", "yaml": "pyyaml", "hydra": "hydra-core", "joblib": "hydra-joblib-launcher"}
+    used = {name.partition(".")[0] for module in FILES for name in imports(module)}
+    outside = used - set(sys.stdlib_module_names) - {"torchsdn"}
+    assert {name for name in outside if f'"{names.get(name, name)}>=' not in declared} == set()

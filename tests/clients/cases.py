@@ -76,6 +76,9 @@ def a_compiled_model_in_the_librarys_functions():
     result = sdn.simulate(model, BCD(model), 2)
     assert_hk(result.x, 2)
     assert result.certificate.verdict == "holds"
+    torch.compiler.reset()
+    with pytest.raises(torch._dynamo.exc.Unsupported):
+        compiled(hk(), fullgraph=True)()
 
 
 def a_compiled_training_step():
@@ -168,12 +171,12 @@ def trained_by_hand(method, batches, steps):
     return model.weight
 
 
-def trained_by_lightning(method, batches, model=None, **options):
+def trained_by_lightning(method, batches, model=None, resume=None, **options):
     import lightning
 
     class Module(lightning.LightningModule):
         def training_step(self, batch):
-            return self.model(batch)
+            return self.model() if isinstance(self.model, sdn.Lagrangian) else self.model(batch)
 
         def configure_optimizers(self):
             return method(self.parameters())
@@ -186,14 +189,31 @@ def trained_by_lightning(method, batches, model=None, **options):
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    trainer = lightning.Trainer(accelerator="cpu", max_epochs=3, use_distributed_sampler=False, **quiet, **options)
-    trainer.fit(module, torch.utils.data.DataLoader(batches, batch_size=None))
-    return module.model.weight
+    trainer = lightning.Trainer(
+        accelerator="cpu", use_distributed_sampler=False, **{"max_epochs": 3, **quiet, **options}
+    )
+    trainer.fit(module, torch.utils.data.DataLoader(batches, batch_size=None), ckpt_path=resume)
+    if "max_epochs" in options:
+        trainer.save_checkpoint("last.ckpt")
+    return next(module.parameters())
 
 
 def lightning_takes_the_steps_of_a_plain_loop():
     for method in SEARCHING.values():
         torch.testing.assert_close(trained_by_lightning(method, [batch(0)]), trained_by_hand(method, [batch(0)], 3))
+
+
+def models_and_methods():
+    for method in (BCD, partial(MirrorDescent, lr=0.1), Subgradient, QuasiNewton, SaddleFlow, sdn.optim.Gossip):
+        dual = sdn.Augmented(1.0) if method is SaddleFlow else None
+        make = partial(sdn.Lagrangian, 1 + points(20), sdn.Distance(0.3), dual=dual)
+        yield make, method, sdn.simulate(model := make(), method(model), 3, stop_early=False).x
+
+
+def lightning_resumes_every_method_on_a_lagrangian():
+    for make, method, expected in models_and_methods():
+        trained_by_lightning(method, [batch(0)], make(), max_epochs=1)
+        torch.testing.assert_close(trained_by_lightning(method, [batch(0)], make(), "last.ckpt").detach(), expected)
 
 
 def lightning_accumulates_for_a_fixed_step():
@@ -241,6 +261,9 @@ def accelerate_takes_the_steps_of_a_plain_loop():
         model, optimizer = Accelerator(cpu=True).prepare(own := Regression(), method(own.parameters()))
         descend(partial(model, batch(0)), optimizer)
         assert torch.equal(model.weight, trained_by_hand(method, [batch(0)], 3))
+    for make, method, expected in models_and_methods():
+        descend(*Accelerator(cpu=True).prepare(own := make(), method(own)))
+        torch.testing.assert_close(own.x.detach(), expected)
 
 
 # Two ranks, each with a batch of its own.
@@ -296,6 +319,7 @@ ALONE = [
     a_compiled_model_in_the_librarys_functions,
     a_compiled_training_step,
     lightning_takes_the_steps_of_a_plain_loop,
+    lightning_resumes_every_method_on_a_lagrangian,
     lightning_accumulates_for_a_fixed_step,
     lightning_cannot_accumulate_for_a_search,
     simulate_takes_what_fabric_has_wrapped,

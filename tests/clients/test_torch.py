@@ -38,6 +38,8 @@ def test_quasi_newton_under_a_grad_scaler(unscaled_first):
         scaler.unscale_(optimizer)
     scaler.step(optimizer)
     assert p.item() == pytest.approx(1 / 3)
+    with pytest.raises(ValueError, match="needs a closure"):
+        scaler.step(SaddleFlow([p]))
 
 
 @pytest.mark.parametrize("scale", [None, 1024.0])

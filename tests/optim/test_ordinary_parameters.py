@@ -38,16 +38,19 @@ class Largest(TorchDispatchMode):
 
 
 @every
-def test_a_sparse_gradient_touches_its_rows_alone(method):
+@pytest.mark.parametrize("beside_a_model", [False, True])
+def test_a_sparse_gradient_touches_its_rows_alone(method, beside_a_model):
     table, bias = nn.Embedding.from_pretrained(points(500, 3), False, sparse=True), nn.Parameter(points(3).float())
     (table(torch.tensor([7, 2, 7])) * bias).sum().backward()
     before = [(p.detach().clone(), p.grad.to_dense()) for p in (table.weight, bias)]
     size = sum(g.double().square().sum() for _, g in before).sqrt()
-    optimizer = METHODS[method][0]([table.weight, bias])
+    at_rest = sdn.Lagrangian([1, 1], sdn.Distance(1))
+    at_rest().backward()
+    optimizer = METHODS[method][0]([table.weight, bias, *[at_rest.x] * beside_a_model])
     with Largest() as largest:
         optimizer.step(lambda: 3.0)
     torch.testing.assert_close([table.weight, bias], [METHODS[method][1](p, g, size) for p, g in before])
-    assert largest.numbers < 20
+    assert largest.numbers < 500
 
 
 @pytest.mark.filterwarnings("ignore:Using backward.. with create_graph")
@@ -65,6 +68,9 @@ def test_ordinary_parameters_move_beside_a_lagrangian(method):
     (model() + p.sum()).backward()
     optimizer.step(lambda: 3.0)
     torch.testing.assert_close(p.detach(), METHODS[method][1](1 + points(2), torch.ones(2).double(), 2))
+    if method != "bcd":
+        start, force = torch.tensor([[1, 2], [-1, 1]], dtype=torch.float64)
+        torch.testing.assert_close(model.x.detach(), METHODS[method][1](start, force, 2))
     assert 1 < model.x[0] < model.x[1] < 2
 
 

@@ -81,10 +81,10 @@ class BCD(Rule):
         y = kernels("torchsdn.optim.bcd_kernel").stepped(sums.x, sums.force, sums.degree, own, rate)
         return Move([slot.state_at(y)], bracket=self._bracket(sums, group))
 
-    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+    def _steps_in_place(self, groups: list[Group]) -> bool:
         return self.built_in and not any(isinstance(group["self_weight"], Tensor) for group in groups)
 
-    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor], view: View | None) -> None:
         for bundle, lr in zip(bundles, *in_place.read(in_place.rates(bundles)), strict=True):
             weight = 1.0 if bundle.group["self_weight"] is None else bundle.group["self_weight"]
             bundle.add(-lr / _m(bundle.group, None) / weight if weight else 0.0)

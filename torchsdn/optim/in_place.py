@@ -37,6 +37,7 @@ class Bundle:
                 value.add_((gradient.to(wide) * factor).to(value.dtype))
 
     def multiply_by_exp(self, factor: float) -> None:
+        self._coalesce()
         for value, gradient in zip(self.values, self.gradients, strict=True):
             if gradient.is_sparse:
                 rows = tuple(gradient.indices())
@@ -44,17 +45,19 @@ class Bundle:
             else:
                 value.mul_((gradient * factor).exp_())
 
-    def coalesce(self) -> None:
+    def _coalesce(self) -> None:
         self.gradients = [gradient.coalesce() if gradient.is_sparse else gradient for gradient in self.gradients]
 
     def least(self) -> Tensor:
-        """Of the numbers that have a gradient. Coalesce first."""
+        """Of the numbers that have a gradient."""
+        self._coalesce()
         pairs = zip(self.values, self.gradients, strict=True)
         moving = [value[tuple(gradient.indices())] if gradient.is_sparse else value for value, gradient in pairs]
         return torch.stack([values.amin() for values in moving if values.numel()] or [moving[0].sum()]).amin()
 
     def norm(self) -> Tensor:
-        """Of the gradients, in float64. Coalesce first."""
+        """Of the gradients, in float64."""
+        self._coalesce()
         dense = [gradient.values() if gradient.is_sparse else gradient for gradient in self.gradients]
         return torch.linalg.vector_norm(torch.stack(foreach_norm(dense, 2, dtype=torch.float64)))
 

@@ -113,12 +113,12 @@ class Method(torch.optim.Optimizer):
         """What in this group needs the closure, if anything does."""
         return None
 
-    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
-        """Whether ``_step_in_place`` can move these groups' ordinary parameters. ``alone``: there are no others."""
+    def _steps_in_place(self, groups: list[Group]) -> bool:
+        """Whether ``_step_in_place`` can move these groups' ordinary parameters."""
         return False
 
-    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
-        """``advance`` and its writing in one, where there are no neighbours. It waits for the host at most once."""
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor], view: View | None) -> None:
+        """``advance`` and its writing in one, with at most one wait for the host. ``view`` has any other parameters."""
         raise NotImplementedError
 
     def _checked(self, group: Group) -> dict[str, Any]:
@@ -198,40 +198,40 @@ class Method(torch.optim.Optimizer):
         return parameter.grad is not None if self.needs_gradient else parameter.requires_grad
 
     def _move(self, call: Call, loss: Any) -> None:
-        ordinary: list[Member] = []
-        others: list[Member] = []
-        noted = []
-        for member in call.members:
-            found = visits.behind_gradient(member[0])
-            if len(found) > 1 and self.uses_degree:
-                raise ValueError(
-                    f"{type(self).__name__} steps by an agent's degree, but the gradient of a parameter of shape "
-                    f"{tuple(member[0].shape)} comes from {len(found)} Lagrangians; make it the state of one of them, "
-                    "or use MirrorDescent or a stock optimizer"
-                )
-            if self.uses_degree and is_ordinary(member[0], found) and visits.seen_in_part(member[0]):
-                warn_caller(
-                    f"a Lagrangian was called on a part or a copy of a parameter of shape {tuple(member[0].shape)}, so "
-                    f"{type(self).__name__} knows no degrees and takes a plain gradient step, which can overshoot; "
-                    "call it on the parameter itself"
-                )
-            (ordinary if is_ordinary(member[0], found) and in_place.fits(member[0]) else others).append(member)
-            noted.append((member, found))
-        groups = list({id(group): group for _, group in ordinary}.values())
-        if not (ordinary and self._steps_in_place(groups, not others)):
-            ordinary, others = [], call.members
+        noted = {id(parameter): self._models_behind(parameter) for parameter, _ in call.members}
+        ordinary = [(p, group) for p, group in call.members if is_ordinary(p, noted[id(p)]) and in_place.fits(p)]
+        bundles = in_place.bundles(ordinary)
+        if bundles and self._steps_in_place([bundle.group for bundle in bundles]):
+            taken = {id(parameter) for parameter, _ in ordinary}
+            call = call._replace(members=[own for own in call.members if id(own[0]) not in taken], bundles=bundles)
         move = view = None
-        if others:
-            kept = set(map(id, others))
-            view = TorchView(call._replace(members=others), loss, None, [v for own, v in noted if id(own) in kept])
+        if call.members:
+            view = TorchView(call, loss, None, [noted[id(parameter)] for parameter, _ in call.members])
             self.check_view(view)
             move = self.advance(view)
-        if ordinary:
-            self._step_in_place(in_place.bundles(ordinary), lambda: call.value(loss, ordinary[0][0]))
+        # The view writes last, since this may still refuse the step.
+        if call.bundles:
+            self._step_in_place(bundles, lambda: call.value(loss, ordinary[0][0]), view)
         if view is not None and move is not None:
             view.write(move.states, move.duals)
             if self._reports is not None:
                 self._reports.append(move)
+
+    def _models_behind(self, parameter: Tensor) -> list[visits.Visit]:
+        found, name = visits.behind_gradient(parameter), type(self).__name__
+        if len(found) > 1 and self.uses_degree:
+            raise ValueError(
+                f"{name} steps by an agent's degree, but the gradient of a parameter of shape {tuple(parameter.shape)} "
+                f"comes from {len(found)} Lagrangians; make it the state of one of them, or use MirrorDescent or a "
+                "stock optimizer"
+            )
+        if visits.seen_in_part(parameter) and self.uses_degree and is_ordinary(parameter, found):
+            warn_caller(
+                f"a Lagrangian was called on a part or a copy of a parameter of shape {tuple(parameter.shape)}, so "
+                f"{name} knows no degrees and takes a plain gradient step, which can overshoot; call it on the "
+                "parameter itself"
+            )
+        return found
 
     @contextmanager
     def reporting(self) -> Iterator[list[Move]]:

@@ -69,14 +69,12 @@ class MirrorDescent(Method):
     def gradient_obstacle(self, group: Group) -> str | None:
         return self._closure_obstacle(group)
 
-    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
+    def _steps_in_place(self, groups: list[Group]) -> bool:
         searches = any(group["line_search"] for group in self.param_groups)
         return not searches and not any(callable(group["mirror"]) for group in groups)
 
-    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor], view: View | None) -> None:
         positive = [bundle for bundle in bundles if bundle.group["mirror"] == "entropy"]
-        for bundle in positive:
-            bundle.coalesce()
         rates, least = in_place.read(in_place.rates(bundles), [bundle.least() for bundle in positive])
         for value in least:
             _check_least(value)

@@ -47,7 +47,7 @@ class Subgradient(Method):
         return None if group["target"] is None else f"target={group['target']}"
 
     def advance(self, view: View) -> Move:
-        squared = view.total([slot.force.double().square() for slot in view.slots])
+        squared = view.squared_force()
         value = view.value()[0] if any(slot.group["target"] is not None for slot in view.slots) else None
         states = []
         for slot in view.slots:
@@ -75,18 +75,16 @@ class Subgradient(Method):
     def gradient_obstacle(self, group: Group) -> str | None:
         return self._closure_obstacle(group)
 
-    def _steps_in_place(self, groups: list[Group], alone: bool) -> bool:
-        return alone
+    def _steps_in_place(self, groups: list[Group]) -> bool:
+        return True
 
-    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor]) -> None:
+    def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor], view: View | None) -> None:
         aims = any(bundle.group["target"] is not None for bundle in bundles)
-        measured = bundles if aims or any(bundle.group["normalize"] for bundle in bundles) else []
-        for bundle in measured:
-            bundle.coalesce()
-        rates, norms, value = in_place.read(
-            in_place.rates(bundles), [bundle.norm() for bundle in measured], [loss()] if aims else []
-        )
-        norm = math.hypot(*norms)
+        norms = []
+        if aims or any(bundle.group["normalize"] for bundle in bundles):
+            norms = [bundle.norm() for bundle in bundles] if view is None else [view.squared_force().sqrt()]
+        rates, parts, value = in_place.read(in_place.rates(bundles), norms, [loss()] if aims else [])
+        norm = math.hypot(*parts)
         for bundle, lr in zip(bundles, rates, strict=True):
             group, factor = bundle.group, 1.0
             if group["target"] is not None:

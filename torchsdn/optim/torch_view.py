@@ -11,6 +11,7 @@ from torchsdn.lagrangian import owners, visits
 from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
 from torchsdn.optim import clients, curvature
+from torchsdn.optim.in_place import Bundle
 from torchsdn.optim.view import Member, Slot, View
 
 
@@ -22,6 +23,8 @@ class Call(NamedTuple):
     curvature: bool
     #: The process group of the parameters' replicas, or None.
     replicas: Callable[[], Any]
+    #: The ordinary parameters that step in place, and so have no slot.
+    bundles: Sequence[Bundle] = ()
 
     def value(self, loss: Any, like: Tensor) -> Tensor:
         """The same on every replica."""
@@ -75,13 +78,19 @@ class TorchView(View):
             )
         return curvature.of_the_loss(slot, state[slot.parameter])
 
+    def squared_force(self) -> Tensor:
+        squared = super().squared_force()
+        for bundle in self._call.bundles:
+            squared = squared.sum(0, keepdim=True) + bundle.norm().to(squared.device).square()
+        return squared
+
     def value(self) -> tuple[Tensor, Tensor]:
         like = self.slots[0].x
         loss = self._call.value(self._loss, like)
         last_place = ROUNDING_ULPS * torch.finfo(like.dtype).eps
         points = [slot.model.whole(self._pairs[id(slot.parameter)]) for slot in self.slots if slot.model is not None]
         rounding = last_place * loss.abs() + sum(point.rounding().sum().to(loss) for point in points)
-        if len(self.slots) > 1 or not points:
+        if len(self.slots) > 1 or self._call.bundles or not points:
             return loss, rounding
         # Where the loss is the Lagrangian alone, the model knows it for each run and in float64.
         energy = points[0].energy

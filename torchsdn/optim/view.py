@@ -66,6 +66,10 @@ class View:
         """g at the slot, in the shape of a stored dual, if the view has a way of its own to it."""
         return None
 
+    def squared_force(self) -> Tensor:
+        """‖F‖², in the manner of ``total``."""
+        return self.total([slot.force.double().square() for slot in self.slots])
+
     def total(self, terms: Sequence[Tensor]) -> Tensor:
         """Add up one tensor for each slot: run by run where there is one slot, and otherwise over everything.
 
