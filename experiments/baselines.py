@@ -70,3 +70,13 @@ def autograd_blocks(x, g):
         values.backward(linked)
         moved[first : first + 32] -= own.grad[:, 0] / linked.sum(1)
     return moved.numpy()
+
+
+def gaussian_tree(x, width):
+    """Blurring mean shift, without the weights that rounding would lose."""
+    tree = KDTree(x)
+    i, j = tree.query_pairs(width * np.sqrt(-2 * np.log(2.0**-53)), output_type="ndarray").T
+    gaps = x[j] - x[i]
+    weights = np.exp(np.einsum("pk,pk->p", gaps, gaps) / (-2 * width**2))
+    pulls = [np.bincount(i, weights * gap, len(x)) - np.bincount(j, weights * gap, len(x)) for gap in gaps.T]
+    return x + np.stack(pulls, 1) / (1 + np.bincount(i, weights, len(x)) + np.bincount(j, weights, len(x)))[:, None]

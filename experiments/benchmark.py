@@ -1,9 +1,9 @@
 """Speed beside code written for one model, peak memory, and how each engine's time grows with the agents.
 
-Run: python experiments/benchmark.py [--parts speed memory scaling] [--only plane graph ...]
+Run: python experiments/benchmark.py [--parts speed memory models scaling] [--only plane graph ...]
 
 It prints the table of docs/performance.md and draws docs/images/scaling.png. The exit status is 1 if torchsdn and a
-baseline end in different states, or a run needs more memory than its limit.
+baseline end in different states, a run needs more memory than its limit, or a model is slower than its NumPy loop.
 """
 
 import argparse
@@ -11,11 +11,13 @@ import multiprocessing
 import os
 import platform
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 import baselines
+import every_model
 import numpy as np
 import torch
 from matplotlib.figure import Figure
@@ -93,7 +95,32 @@ def smooth(rng, n):
 
 def custom(rng, n):
     x = rng.random(n)
-    return partial(stepped, baselines.autograd_blocks, x, 3, own_g), partial(simulated, x, own_g, 3, engine="compiled")
+    return partial(stepped, baselines.autograd_blocks, x, 3, own_g), partial(simulated, x, own_g, 3)
+
+
+def bessel_g(xi, xj):
+    return torch.special.i0(xi - xj) - 1.005
+
+
+def untraced(rng, n):
+    x = rng.random(n)
+    warnings.filterwarnings("ignore", ".*cannot be made into a kernel")
+    return partial(stepped, baselines.autograd_blocks, x, 8, bessel_g), partial(simulated, x, bessel_g, 8)
+
+
+def mean_shift(rng, n):
+    x, width = rng.random((n, 2)), 0.004
+    ours = partial(simulated, x, sdn.Distance(0), 3, dual=sdn.Transfer.exponential(width**-2))
+    return partial(stepped, baselines.gaussian_tree, x, 3, width), ours
+
+
+def unequal(rng, runs):
+    x, eps = rng.random((runs, 1000)), rng.uniform(0.02, 0.2, (runs, 1000))
+
+    def each():
+        return np.stack([stepped(baselines.prefix_sums, own, 200, reach) for own, reach in zip(x, eps, strict=True)])
+
+    return each, lambda: simulated(x[:, :, None], sdn.Distance(eps), 200)[:, :, 0]
 
 
 PREFIX, TREE = "NumPy, sorted prefix sums", "SciPy's k-d tree"
@@ -107,14 +134,16 @@ SPEED = {
     plane_clustered: (20_000, "{:,} in the plane in 20 clusters, 2 steps", TREE),
     graph: (10**6, "{:,} on a graph with 5 edges for each, 10 steps", "NumPy, `bincount`"),
     smooth: (5000, "{:,} under smooth HK, 10 steps", "torch, in blocks"),
-    custom: (10_000, "{:,} under your own g, `compiled`, 3 steps", "autograd, in blocks"),
+    unequal: (50, "{:,} runs of 1,000, each agent with its own bound, 200 steps", PREFIX),
+    mean_shift: (40_000, "{:,} in the plane under mean shift, 3 steps", TREE),
+    custom: (10_000, "{:,} under your own g, 3 steps", "autograd, in blocks"),
+    untraced: (3000, "{:,} under a g that cannot be traced, 8 steps", "autograd, in blocks"),
 }
 # The state's shape, the measurement, the engine, and the limit in MB.
 MEMORY = {
     "{:,} on a line": ((10**7,), sdn.Distance(0.05), "auto", 1600),
     "{:,} in the plane": ((200_000, 2), sdn.Distance(0.1), "auto", 200),
-    "{:,} under your own g": ((12_000,), own_g, "auto", 300),
-    "{:,} under your own g, `compiled`": ((12_000,), own_g, "compiled", 300),
+    "{:,} under your own g": ((100_000,), own_g, "auto", 100),
 }
 
 
@@ -167,6 +196,16 @@ def memory(args):
         yield peak < limit
 
 
+def models(args):
+    print()
+    row("Model", *(f"{n:,} agents" for n in every_model.SIZES))
+    row("---", *["---:"] * len(every_model.SIZES))
+    for name in every_model.NAMES:
+        ratios = [every_model.ratio(name, n, args.seed, args.rounds, args.scale) for n in every_model.SIZES]
+        row(f"`{name}`", *("differs" if ratio is None else f"{ratio:.1f}" for ratio in ratios))
+        yield all(ratio is not None and ratio >= 1 for ratio in ratios)
+
+
 def curves(rng):
     """For each engine: the largest n, the power of n that the algorithm needs, and the model of n agents."""
     near, logistic = sdn.Distance(0.1), sdn.Transfer.logistic(1000)
@@ -175,15 +214,19 @@ def curves(rng):
         "tree": {
             "ε = 0.1": (3 * 10**5, 1.5, lambda n: (rng.random((n, 2)), near)),
             "30 neighbours": (10**6, 1, lambda n: (rng.random((n, 2)), sdn.Distance(3.1 / n**0.5))),
+            "mean shift": (
+                3 * 10**5,
+                1,
+                lambda n: (rng.random((n, 2)), sdn.Distance(0), None, sdn.Transfer.exponential(n)),
+            ),
             "at 20 points": (10**6, 1, lambda n: (rng.random((20, 2))[np.arange(n) % 20], near)),
         },
         "edges": {"5 edges for each": (10**6, 1, lambda n: (rng.random(n), near, None, None, random_graph(rng, n)))},
         "dense": {
-            "your own g": (10**4, 2, lambda n: (rng.random(n), own_g)),
+            "your own g": (3 * 10**4, 2, lambda n: (rng.random(n), own_g)),
             "smooth HK": (3 * 10**4, 2, lambda n: (rng.random(n), near, None, logistic)),
             "HK": (3 * 10**4, 2, lambda n: (rng.random(n), near)),
         },
-        "compiled": {"your own g": (3 * 10**4, 2, lambda n: (rng.random(n), own_g))},
     }
 
 
@@ -211,7 +254,7 @@ def scaling(args):
 
 
 def main():
-    parts = {part.__name__: part for part in (speed, memory, scaling)}
+    parts = {part.__name__: part for part in (speed, memory, models, scaling)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--parts", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--only", nargs="+", choices=[make.__name__ for make in SPEED], help="these speed rows only")
@@ -222,7 +265,7 @@ def main():
     args = parser.parse_args()
     chosen = ["speed"] if args.only else [name for name in parts if name in args.parts]
     print(f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, torch {torch.__version__}")
-    if chosen != ["scaling"]:
+    if {"speed", "memory"} & set(chosen):
         print()
         row("Work", "Baseline", "Baseline's cost", "torchsdn", "Times faster")
         row("---", "---", "---:", "---:", "---:")

@@ -7,6 +7,7 @@ import torch
 
 from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, without_autocast
+from torchsdn.engines.pace import pace_shown
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.result import Result
 from torchsdn.run.drive import drive
@@ -66,21 +67,22 @@ def simulate(
     if writer is not None and not hasattr(writer, "add_scalar"):
         raise ValueError(f"writer must be a TensorBoard SummaryWriter or None, got {_checks.brief(writer)}")
     progress = None if progress is None else _checks.flag("progress", progress)
-    run = Run(
-        model,
-        optimizer,
-        tol=tol,
-        scheduler=scheduler,
-        closure=closure,
-        callback=callback,
-        record=record,
-        record_bytes=record_bytes,
-        reference=reference,
-        variants=variants,
-        cluster_tol=cluster_tol,
-        stop_early=stop_early,
-        watch=watch,
-    )
+    with pace_shown(progress):
+        run = Run(
+            model,
+            optimizer,
+            tol=tol,
+            scheduler=scheduler,
+            closure=closure,
+            callback=callback,
+            record=record,
+            record_bytes=record_bytes,
+            reference=reference,
+            variants=variants,
+            cluster_tol=cluster_tol,
+            stop_early=stop_early,
+            watch=watch,
+        )
     if writer is None:
         return Result.of(drive(run, steps, progress=progress))
     from torchsdn.report.dashboard import Dashboard

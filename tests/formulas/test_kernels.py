@@ -184,6 +184,11 @@ def test_the_tree_settles_weighted_cells_and_merged_clusters(dtype):
         assert model.engine == "tree"
 
 
+@pytest.mark.parametrize("d", [1, 3])
+def test_where_everyone_listens_to_everyone(d):
+    agrees(sdn.Lagrangian(points(2, 99, d) + 1e6, sdn.Distance(points(2, 99)), dual=sdn.Fixed()), True, 1e-14)
+
+
 def test_a_lone_agent_follows_its_faint_neighbours():
     x = torch.cat([points(999, 2) * 0.5, torch.tensor([[0.8, 0.8]])])
     model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(5000))

@@ -18,6 +18,7 @@ from torchsdn.cli.overrides import leaves
 from torchsdn.cli.settings import COMMAND_KEYS, Settings
 from torchsdn.cli.signals import on_stop_signal, was_interrupted
 from torchsdn.cli.targets import importable
+from torchsdn.engines.pace import pace_shown
 from torchsdn.io.checkpoints import save_checkpoint
 from torchsdn.io.final_table import save_final_table
 from torchsdn.io.summary import save_summary, summary_of
@@ -45,6 +46,8 @@ class Job(Observer):
     def __enter__(self) -> "Job":
         with ExitStack() as stack:
             stack.enter_context(plain_warnings(self.warnings))
+            # A log deserves to know as much as a terminal does.
+            stack.enter_context(pace_shown(self.settings["progress"] is not False))
             stack.enter_context(importable(self.origin["code_folders"]))
             if self.settings["threads"]:
                 stack.callback(torch.set_num_threads, torch.get_num_threads())

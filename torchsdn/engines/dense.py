@@ -20,7 +20,10 @@ class Dense(Engine):
 
     def plan(self, program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: Outputs) -> None:
         in_matrix = mu is not None or (problem.radius and problem.bounds is None and not problem.dual.count)
-        if problem.links is None and not in_matrix:
+        plain = problem.links is problem.mass is None and problem.bounds is not None and not problem.space.wraps
+        if plain and problem.dual.links_all:
+            kernels("torchsdn.engines.kernels.everyone").plan(program, problem, x, out)
+        elif problem.links is None and not in_matrix:
             kernels("torchsdn.engines.kernels.packets").Packets(program, problem, x, mu, tree=False).sum_into(out)
         else:
             kernels("torchsdn.engines.kernels.links").plan(program, problem, x, mu, out)
@@ -34,7 +37,7 @@ class _Pairs(NamedTuple):
     weight: Tensor  # a·λ
     pull: Tensor  # a·λ·∇g
     bend: Tensor | None  # a·λ·diag ∇²g, or None where that equals the weight
-    size: Tensor  # of the terms that make up g
+    size: Tensor | None  # of the terms that make up g; None where the energy is as large
     near_tie: Tensor | None
     mu: Tensor | None  # what the dual was given
 
@@ -54,9 +57,12 @@ def block_sums(
     bend = torch.zeros_like(force) if curvature and problem.radius is None else None
     totals = x.new_zeros((runs, 4), dtype=torch.float64)
     lost, averages = torch.zeros_like(totals), problem.measurement.straight_pull(x.shape[2])
+    lean = x.is_cpu and problem.links is None and not (curvature or averages or derivatives or torch.is_grad_enabled())
     for block in blocks(problem, x):
         if problem.radius:
             pairs = _distance(problem, block, mu)
+        elif lean and (found := _in_one_backward_pass(problem, block, mu)):
+            pairs = found
         else:
             g, slope, second = (_straight if averages else derivatives or _autograd)(problem, block, curvature)
             pairs = weigh(problem.dual, block, given(problem, block, g, mu), g, slope, second)
@@ -78,6 +84,20 @@ def _distance(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs:
     mu = given(problem, block, g, mu)
     weight = block.weighted(problem.dual.weight(test, mu))
     return _Pairs(g, weight, weight.unsqueeze(-1) * difference, None, size, near_tie, mu)
+
+
+def _in_one_backward_pass(problem: Problem, block: Block, mu: Tensor | None) -> _Pairs | None:
+    """Autograd adds up each listener's pull. None where a pair without a link has passed on a NaN."""
+    with torch.enable_grad():
+        own = block.xi[:, :, :1].detach().requires_grad_()
+        g = measure(problem, replace(block, xi=own.expand_as(block.xj)))
+    mu = given(problem, block, values := g.detach(), mu)
+    weight = block.weighted(problem.dual.weight(values, mu))
+    pull = torch.autograd.grad(g, own, weight, retain_graph=True, allow_unused=True)[0] if g.requires_grad else None
+    if pull is None or not pull.isfinite().all():
+        return None
+    size = None if problem.dual.sharp else values.abs().clamp_(max=torch.finfo(g.dtype).max)
+    return _Pairs(values, weight, pull, None, size, None, mu)
 
 
 def _straight(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -111,6 +131,8 @@ def pair_terms(dual: Dual, block: Block, pairs: _Pairs) -> tuple[Tensor, Tensor,
     """Each pair's term of the energy, of the Lyapunov value, and of the magnitude."""
     psi, error = dual.energy_and_error(pairs.g, pairs.mu)
     terms = lyapunov = block.weighted(psi)
+    if pairs.size is None:
+        return terms, lyapunov, terms
     sizes = pairs.weight.abs() * pairs.size
     if not dual.sharp:
         sizes = sizes + terms.abs()
@@ -128,7 +150,8 @@ def _totals(problem: Problem, block: Block, pairs: _Pairs) -> Tensor:
     energy = block.for_each_run(terms)
     lyapunov = energy if penalties is terms else block.for_each_run(penalties)
     ties = torch.zeros_like(energy) if pairs.near_tie is None else pairs.near_tie.flatten(1).any(1).double()
-    return torch.stack([energy / 2, lyapunov / 2, block.for_each_run(sizes) / 2, ties], 1)
+    size = energy.abs() if sizes is terms else block.for_each_run(sizes)
+    return torch.stack([energy / 2, lyapunov / 2, size / 2, ties], 1)
 
 
 def derivative(values: Tensor, of: Tensor, keep_graph: bool) -> Tensor:

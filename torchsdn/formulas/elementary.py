@@ -56,12 +56,14 @@ def _exponentials(z: Expr, rest: Expr | None = None) -> tuple[Expr, Expr]:
     return where(vanishes, 0, power), where(k > 60, power, multiply_add(small, scale, scale - 1))
 
 
-def _logarithm(x: Expr) -> tuple[Expr, Expr]:
-    """log x in two parts, of which the first is exact, for a positive finite x."""
+def _logarithm(x: Expr, rest: Expr | None = None) -> tuple[Expr, Expr]:
+    """log x in two parts, of which the first is exact, for a positive finite x. ``rest`` is what x lost."""
     tiny = x < 2.0**-1022
     pattern = bits(where(tiny, x * 2.0**54, x))
     exponent = apply("shr", pattern - bits(constant(math.sqrt(0.5), DOUBLE)), 52)
     f = bits(pattern - apply("shl", exponent, 52)) - 1
+    if rest is not None:
+        f = multiply_add(rest, bits(apply("shl", 1023 - exponent, 52)), f)
     k = (bits(exponent + bits(constant(_ROUNDER, DOUBLE))) - _ROUNDER) - where(tiny, constant(54, DOUBLE), 0)
     # log(1 + f) = 2·atanh(s)
     s = f / (2 + f)
@@ -69,14 +71,14 @@ def _logarithm(x: Expr) -> tuple[Expr, Expr]:
     return k * _LOG2, multiply_add(k, _LOG2_REST, multiply_add(s, tail - f, f))
 
 
-def _log(x: Expr) -> Expr:
-    whole, rest = _logarithm(x)
+def _log(x: Expr, lost: Expr | None = None) -> Expr:
+    whole, rest = _logarithm(x, lost)
     return where((x > 0) & (x < math.inf), whole + rest, where(x.equals(0), -math.inf, where(x < 0, math.nan, x)))
 
 
 def _log1p(x: Expr) -> Expr:
     rounded = 1 + x
-    return _log(rounded) + where((rounded > 0) & (x < 2.0**60), (x - (rounded - 1)) / rounded, 0)
+    return _log(rounded, x - (rounded - 1))
 
 
 def _pow(a: Expr, b: Expr) -> Expr:
@@ -88,6 +90,7 @@ def _pow(a: Expr, b: Expr) -> Expr:
     even, integral = (apply("floor", power).equals(power) for power in (b * 0.5, b))
     of_negative = where(even, size, where(integral, -size, math.nan))
     of_zero = where(b > 0, 0, where(b < 0, constant(math.inf, DOUBLE), 1))
+    of_zero = where(integral & ~even, apply("copysign", of_zero, a), of_zero)
     value = where(a > 0, size, where(a < 0, of_negative, of_zero))
     return _unless(~((abs(a) < math.inf) & (abs(b) < 16)), value, "pow", a, b)
 

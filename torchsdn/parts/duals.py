@@ -37,6 +37,11 @@ class Dual(Part):
         return self.side != 0
 
     @property
+    def links_all(self) -> bool:
+        """Whether λ = 1 and ψ = g."""
+        return self.concave and self.convex and self.built_in
+
+    @property
     def by_quadrature(self) -> bool:
         """Whether ψ is known only as the integral of λ."""
         return False

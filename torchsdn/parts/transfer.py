@@ -161,7 +161,7 @@ class Exponential(Steep):
 
     def energy(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         beta = self._beta(g)
-        return -torch.expm1(-(beta * g)) / beta
+        return torch.expm1(-(beta * g)) * (-1 / beta)
 
 
 class Logistic(Steep):
@@ -175,4 +175,4 @@ class Logistic(Steep):
         positive = z.clamp(min=0)
         # The two are equal. The first has the right slopes at 0, and a kernel shares the second with the weight.
         falling = z - 2 * positive if differentiating() else -z.abs()
-        return -(positive + torch.log1p(torch.expm1(falling) / 2)) / beta
+        return (positive + torch.log1p(torch.expm1(falling) * 0.5)) * (-1 / beta)
