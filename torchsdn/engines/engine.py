@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.formula import formula_of
-from torchsdn.engines.problem import MAGNITUDE, Problem, Sums
+from torchsdn.engines.problem import MAGNITUDE, Problem, Sums, uses_kernels
 from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.formulas.expression import FALSE
 
@@ -28,7 +28,7 @@ class Engine:
 
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         """``x`` and ``mu`` hold the problem's runs only. A state that is not finite must not crash or hang."""
-        if self.has_kernels(problem):
+        if uses_kernels(x) and self.has_kernels(problem):
             rows, program = (len(x), len(problem.rows)), Program()
             degree, force = x.new_empty(rows), x.new_empty((*rows, x.shape[2]))
             bend = torch.empty_like(force) if curvature and problem.radius is None else None

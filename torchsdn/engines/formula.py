@@ -53,7 +53,7 @@ def _formula(problem: Problem) -> Formula | str:
     d, dual, measurement = problem.like.shape[2], problem.dual, problem.measurement
     if d > _MOST_COORDINATES or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
         return ""
-    if not (problem.radius and dual.built_in and not dual.least_settings and not isinstance(dual, Stored)):
+    if not (problem.radius and (dual.sharp or dual.links_all or (dual.count and dual.built_in))):
         return _traced(problem)
     key = type(dual), d, problem.like.dtype, type(problem.space), problem.space.periods(d), measurement.straight_pull(d)
     return _without_settings.get(key) or _without_settings.setdefault(key, _traced(problem))
