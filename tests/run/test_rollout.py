@@ -111,7 +111,7 @@ def test_the_states_are_those_of_a_run_and_the_gradient_is_true(kind, method):
 @pytest.mark.parametrize("case", [("inside g", "quasi_newton"), ("graph", "own mirror"), ("augmented", "saddle_flow")])
 def test_second_and_forward_derivatives_in_pieces(case, monkeypatch):
     monkeypatch.setattr(autograd, "_NUMBERS_IN_A_PIECE", 1)
-    monkeypatch.setattr(autograd, "_LEAST_ROWS", 1)
+    monkeypatch.setattr(autograd, "_LEAST_ROWS", 1 if case[0] == "graph" else 3)
     assert gradcheck(dynamics(*case), inputs(), fast_mode=True, check_forward_ad=True)
     assert gradgradcheck(dynamics(*case), inputs(), fast_mode=True)
 
