@@ -6,16 +6,33 @@ from fractions import Fraction
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsdn as sdn
+from torchsdn.engines.dense import block_sums
+from torchsdn.engines.problem import ENERGY, MAGNITUDE, NEAR_TIES, pure_torch
+from torchsdn.engines.sorted import Sorted
 
 
 def force_of(model):
     model.zero_grad()
     model().backward()
     return model.x.grad.clone()
+
+
+def problem_of(x, eps, **parts):
+    return sdn.Lagrangian(x, sdn.Distance(eps), **parts).evaluator().problem()
+
+
+def sums_of(problem, engine=None):
+    return (engine or Sorted()).sums(problem, problem.like, None, False)
+
+
+def assert_same_bits(found, wanted):
+    for own, other in zip(found, wanted, strict=True):
+        assert own.numpy().tobytes() == other.numpy().tobytes()
 
 
 def test_many_agents_far_from_the_origin_freeze_exactly(path):
@@ -107,17 +124,142 @@ def test_a_state_that_is_not_finite_has_no_finite_value(value, path):
     assert model.degree().sum() == 2 * (99 + 98)
 
 
-@pytest.mark.parametrize("own_bounds", [False, True])
-def test_the_number_of_threads_does_not_change_a_bit(own_bounds):
+@pytest.mark.parametrize(("own_bounds", "space"), [(False, None), (True, None), (True, sdn.Torus())])
+def test_the_number_of_threads_does_not_change_a_bit(own_bounds, space):
     rng, before, results = np.random.default_rng(4), torch.get_num_threads(), []
     x, eps = rng.random(70_000), rng.uniform(0.01, 0.1, 70_000) if own_bounds else 0.05
     try:
         for threads in (1, 2):
             torch.set_num_threads(threads)
-            model = sdn.Lagrangian(x, sdn.Distance(eps))
+            model = sdn.Lagrangian(x, sdn.Distance(eps), space=space)
             results.append(sdn.simulate(model, sdn.optim.BCD(model), 3))
             assert torch.get_num_threads() == threads
     finally:
         torch.set_num_threads(before)
     assert torch.equal(results[0].states, results[1].states)
     assert torch.equal(results[0].lyapunov, results[1].lyapunov)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "parts"),
+    [
+        ((3, 500, 1), torch.float64, {}),
+        ((3, 500, 1), torch.float32, {}),
+        ((1, 20_000, 1), torch.float64, {}),
+        ((2, 300, 1), torch.float64, {"dual": sdn.Conflicting()}),
+        ((2, 300, 1), torch.float64, {"space": sdn.Torus(), "mass": np.linspace(0.1, 7, 300)}),
+    ],
+)
+def test_classes_that_form_and_split_change_no_bit(shape, dtype, parts):
+    rng, engine, splits = np.random.default_rng(5), Sorted(), 0
+    x, eps = torch.tensor(rng.random(shape), dtype=dtype), rng.uniform(0.03, 0.3, shape[:2])
+    for step in range(45):
+        if step % 15 == 14:
+            # Exact ties, agents that hear nobody else, and bounds that change under the classes.
+            x, eps = (
+                (x * 16).round() / 16,
+                np.where(rng.random(eps.shape) < 0.1, rng.integers(0, 4, eps.shape) / 16, eps),
+            )
+        problem = problem_of(x, eps, **parts)
+        found = sums_of(problem, engine)
+        assert_same_bits(found, sums_of(problem))
+        x = problem.like - found.force / (found.curvature + 1)
+        classes = len(problem.like[0].unique())
+        splits += classes < shape[1] / 4 and len(torch.cat([problem.like[0], x[0]], 1).unique(dim=0)) > classes
+    assert splits
+
+
+MASSES = {
+    "none": lambda rng, shape: None,
+    "whole": lambda rng, shape: rng.integers(1, 5, shape).astype(float),
+    "every scale": lambda rng, shape: 10.0 ** rng.uniform(-15, 15, shape),
+}
+PLACES = {
+    "uniform": lambda rng, shape: rng.random(shape),
+    "exact ties": lambda rng, shape: rng.integers(0, 9, shape) / 8,
+    "rounded ties": lambda rng, shape: rng.integers(0, 10, shape) * 0.1 + rng.integers(0, 3, shape) * 1e-16,
+    "at the seam": lambda rng, shape: rng.choice([0, 1e-20, 1e-16, 1 - 1e-16, 1 - 1e-7, 0.5, 0.1], shape),
+}
+
+
+@settings(max_examples=250)
+@given(st.integers(0, 2**32), st.sampled_from(list(MASSES)), st.sampled_from(list(PLACES)), st.booleans())
+def test_masses_and_a_circle_agree_with_the_dense_reference(seed, masses, places, conflicting):
+    rng = np.random.default_rng(seed)
+    runs, n, dtype = rng.choice([1, 3]), rng.choice([1, 2, 3, 17, 64, 150]), rng.choice([torch.float64, torch.float32])
+    period = rng.choice([1, 0.3, 2 * math.pi, *[0] * (masses != "none")])
+    turns = rng.integers(-1, 2, (runs, n, 1)) * rng.choice([0, 0, 1, 1000])
+    x = torch.tensor((PLACES[places](rng, (runs, n, 1)) + turns) * (period or 1), dtype=dtype)
+    eps = rng.choice([0, 0.1, 0.125, 0.3, 0.5, 5], [(), (n,), (runs, 1), (runs, n)][rng.integers(4)]) * (period or 1)
+    parts = {
+        "mass": MASSES[masses](rng, [(n,), (runs, n)][rng.integers(2)]),
+        "space": sdn.Torus(period) if period else None,
+    }
+    model = sdn.Lagrangian(x, sdn.Distance(eps), dual=sdn.Conflicting() if conflicting else sdn.Aligned(), **parts)
+    assert model.engine == "sorted"
+    live = torch.tensor([0, 2]) if runs > 1 and rng.integers(2) else torch.arange(runs)
+    problem, engine, epsilon = model.evaluator().problem(live, x), Sorted(), torch.finfo(dtype).eps
+    found, wanted = engine.sums(problem, x[live], None, False), block_sums(problem, x[live], None, False)
+    assert_same_bits(engine.sums(problem, x[live], None, False), found)
+    torch.testing.assert_close(found.degree, wanted.degree, rtol=8 * epsilon * (masses == "every scale"), atol=0)
+    assert ((found.force - wanted.force).abs() <= 8 * epsilon * wanted.curvature * (x.abs().max() + period)).all()
+    assert torch.equal(found.totals[:, NEAR_TIES] > 0, wanted.totals[:, NEAR_TIES] > 0)
+    assert ((found.totals - wanted.totals)[:, ENERGY].abs() <= 4 * epsilon * found.totals[:, MAGNITUDE]).all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+def test_a_cluster_across_the_seam_freezes_exactly(dtype):
+    rng = np.random.default_rng(6)
+    x = torch.tensor(np.concatenate([rng.normal(0, 0.02, 3000), rng.normal(0.5, 0.02, 2000)]), dtype=dtype)
+    model = sdn.Lagrangian(x, sdn.Distance(0.1), space=sdn.Torus(), mass=rng.uniform(0.5, 2, 5000))
+    result = sdn.simulate(model, sdn.optim.BCD(model), record=0, tol=0)
+    assert (result.status, result.rises, result.certificate.verdict) == ("converged", 0, "holds")
+    assert len(result.x.unique()) == 2
+    assert not force_of(model).any()
+    # The same two places, each on several turns.
+    z = torch.tensor([0, 1, -2, 0.5, -0.5, 3.5] * 500, dtype=dtype, requires_grad=True)
+    sdn.Lagrangian(None, sdn.Distance(0.1), space=sdn.Torus())(z).backward()
+    assert not z.grad.any()
+
+
+def test_a_faint_agent_among_heavy_ones_keeps_its_digits():
+    x = np.linspace(-20, 20, 2001)
+    mass = np.exp(-x * x / 2)
+    found = sums_of(problem_of(x, 0.51, mass=mass))
+    for i in (0, 300, 1700, 2000):
+        near = (abs(x[i] - x) <= 0.51) & (x != x[i])
+        assert found.degree[0, i].item() == pytest.approx(math.fsum(mass[near]), rel=1e-14, abs=0)
+        assert found.force[0, i].item() == pytest.approx(math.fsum((mass * (x[i] - x))[near]), rel=1e-14, abs=0)
+
+
+def test_the_torch_path_leaves_masses_and_a_circle_to_other_engines():
+    with pure_torch():
+        for parts in ({"mass": [1, 2]}, {"space": sdn.Torus()}):
+            assert sdn.Lagrangian([0, 0.95], sdn.Distance(0.1), **parts).engine == "dense"
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
+def test_neighbours_are_exact_where_many_floats_lie_within_rounding_of_an_edge(dtype, path):
+    rng, info = np.random.default_rng(7), torch.finfo(dtype)
+    root, units = math.sqrt(info.tiny), info.eps / 2 * np.arange(-6, 7)
+    for scale in (1, 0.3, root, root / 7, root * math.sqrt(info.eps / 2), math.sqrt(info.max) / 8):
+        near = np.concatenate([1 + units, units / 4, 2 + 2 * units, 0.5 + units, -1 + units, [0, info.eps**2]])
+        x = torch.tensor(near * scale).to(dtype)[None, :, None]
+        for eps in (0, scale, scale * rng.choice(abs(near), len(near))):
+            problem = problem_of(x, eps)
+            gaps, bounds = x[0] - x[0].T, problem.bounds.T
+            assert sums_of(problem).degree[0].tolist() == ((gaps * gaps <= bounds * bounds).sum(1) - 1).tolist()
+
+
+def test_the_torch_path_takes_few_operations_at_any_size():
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+            self.count += not operation.is_view
+            return operation(*args, **(kwargs or {}))
+
+    problem = problem_of(np.linspace(0, 1, 100_000), np.full(100_000, 0.1))
+    with pure_torch(), Counter() as counter:
+        sums_of(problem)
+    assert counter.count <= 150

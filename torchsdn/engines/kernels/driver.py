@@ -16,7 +16,7 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 
 @intrinsic
-def _call(typing: Any, address: Any, frame: Any, first: Any, last: Any, worker: Any) -> Any:
+def call(typing: Any, address: Any, frame: Any, first: Any, last: Any, worker: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind = ir.FunctionType(ir.VoidType(), [ir.IntType(8).as_pointer(), *[ir.IntType(64)] * 3])
         pointer = builder.inttoptr(values[1], kind.args[0])
@@ -40,11 +40,11 @@ def _drive(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halt:
                 start + 8 * (at + _HEAD),
             )
             if turn == 0:
-                _call(address, frame, first, last, 0)
+                call(address, frame, first, last, 0)
             else:
                 for worker in prange(workers):
                     for job in range(first + np.int64(worker) * turn, last, workers * turn):
-                        _call(address, frame, job, min(job + turn, last), np.int64(worker))
+                        call(address, frame, job, min(job + turn, last), np.int64(worker))
             at += _HEAD + words[at + 4]
         if len(halt) and halt[0]:
             return step + 1

@@ -124,7 +124,11 @@ def routine(function: Callable[..., Any], **options: Any) -> Any:
 def _for_kernels(function: Callable[..., Any], **options: Any) -> Any:
     """Compile without the wrappers that a call from Python would need."""
     options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **options}
-    return numba.njit(**options)(function)
+    dispatcher = numba.njit(**options)(function)
+    # Numba would compile a copy for each constant that is passed, and for each variable that starts as one.
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: typed(tuple(map(numba.types.unliteral, given)), named)
+    return dispatcher
 
 
 @cache

@@ -1,112 +1,201 @@
-"""The passes that bring a line's groups up to date. Each is cut into chunks that threads can share."""
+"""From the groups of a line to each agent's sums and the totals, in batches whose rows stay in the fastest cache.
 
-import math
+One member listens for its whole group. With a bound for each agent, it also learns between which bounds it would hear
+the same agents. A member whose bound is outside these is a *stray*: it listens for itself, and is a group of its own at
+the next call. So the agents fall into classes that move as one. An answer is the same whoever asks, and the totals are
+added agent by agent, so the classes change no bit.
+"""
+
 from typing import Any
 
 import numpy as np
-from numba import prange
 
-from torchsdn.engines.kernels import groups
-from torchsdn.engines.kernels.groups import CHUNK, PARTS, chunks, span
-from torchsdn.engines.kernels.jit import Kernel, routine
-from torchsdn.engines.kernels.sort import MOST_BUCKETS, insertion_sort, sort
+from torchsdn.engines import problem
+from torchsdn.engines.kernels.desk import CHUNK, NOTES, Row, address_of, chunks, desk, onward, stack
+from torchsdn.engines.kernels.driver import call
+from torchsdn.engines.kernels.jit import inline, routine
+
+REAL: Any = np.float64
+BATCH = 128
+# Where each row of a batch starts: at fixed distances the compiler sees that they do not overlap, and vectorises.
+STRIDE = BATCH + 8
+# The desk's ``listen`` is called with (the desk, a batch, its length, 0). From each listener's state, bound and group
+# it finds an answer: the degree, the force, Σ gap², the size of the terms behind that, and the bounds that share it.
+X, BOUND, GROUP, DEGREE, FORCE, SQUARES, SIZE, LEAST, MOST, _ROWS = range(0, 10 * STRIDE, STRIDE)
+ANSWER = 6
+# What each listener counts for, and a running sum for each place in the batch.
+_WEIGHT, _ENERGY, _LOST, _MAGNITUDE, _ALL_ROWS = range(_ROWS, _ROWS + 5 * STRIDE, STRIDE)
+
+two_sum = inline(problem.two_sum)
+
+
+@inline
+def alike(run: Any) -> bool:
+    """Whether a group's members are all the same, so that the totals can be added group by group."""
+    return run.shared > run.weighed
+
+
+@inline
+def share_answer(run: Any, rows: Row, k: int, inner: float, outer: float, size: float) -> None:
+    """The bounds between the farthest agent within a window and the nearest beyond it, and no near tie with either."""
+    slack, bound = 32 * run.epsilon, rows[BOUND + k]
+    doubt = slack * size + 4 * run.underflow
+    least, most = inner * (1 + slack) + doubt, min(outer * (1 - slack) - doubt, 1 / run.underflow)
+    rows[LEAST + k], rows[MOST + k] = (least, most) if least <= bound <= most else (bound, bound)
 
 
 @routine
-def _accumulate(firsts: np.ndarray) -> int:
-    firsts[0] = 0
-    for k in range(1, len(firsts)):
-        firsts[k] += firsts[k - 1]
-    return firsts[len(firsts) - 1]
+def _add(rows: Row, count: int, first: bool) -> None:
+    for k in range(count if first else 0):
+        rows[_ENERGY + k] = rows[_LOST + k] = rows[_MAGNITUDE + k] = 0.0
+    for k in range(min(count, BATCH)):
+        weight, threshold = rows[_WEIGHT + k], rows[DEGREE + k] * (rows[BOUND + k] * rows[BOUND + k])
+        rows[_ENERGY + k], dropped = two_sum(rows[_ENERGY + k], weight * (rows[SQUARES + k] - threshold))
+        rows[_LOST + k] += dropped
+        rows[_MAGNITUDE + k] += weight * (rows[SIZE + k] + threshold)
 
 
-@Kernel
-def recall(x: np.ndarray, labels: np.ndarray, members: np.ndarray, keys: np.ndarray) -> bool:
-    """Fill ``keys`` with the states of the remembered groups, and tell whether those groups are still whole."""
-    n, m, apart = len(x), len(members), 0
-    for chunk in prange(chunks(m)):
-        a, b = span(chunk, m)
-        groups.gather(x, members[a:b], keys[a:b])
-    for chunk in prange(chunks(n) if 0 < m < n else 0):
-        a, b = span(chunk, n)
-        apart += not groups.still_together(x[a:b], labels[a:b], keys)
-    return m > 0 and apart == 0
+@routine
+def _note(rows: Row, lanes: int, notes: Row) -> None:
+    """Fold the running sums in halves."""
+    lanes = min(lanes, BATCH)
+    while lanes > 1:
+        folded, lanes = lanes >> 1, (lanes + 1) >> 1
+        other = onward(rows, lanes)
+        for k in range(folded):
+            rows[_ENERGY + k], dropped = two_sum(rows[_ENERGY + k], other[_ENERGY + k])
+            rows[_LOST + k] += dropped + other[_LOST + k]
+            rows[_MAGNITUDE + k] += other[_MAGNITUDE + k]
+    notes[0], notes[1], notes[2] = rows[_ENERGY], rows[_LOST], rows[_MAGNITUDE]
 
 
-@Kernel
-def survey(x: np.ndarray, afresh: bool, known: Any, keys: np.ndarray, index: np.ndarray) -> tuple[float, float, float]:
-    """The keys' extent, and how often their order breaks: NaN if one is not finite. ``afresh`` takes the agents."""
-    (labels, members, sizes), notes = known, np.empty((chunks(len(keys)), 3))
-    for chunk in prange(len(notes)):
-        a, b = span(chunk, len(keys))
-        if afresh:
-            groups.start_afresh(x[a:b], a, keys[a:b], labels[a:b], members[a:b], sizes[a:b])
-        previous = -np.inf if a == 0 else np.float64(x[a - 1] if afresh else keys[a - 1])
-        groups.survey(keys[a:b], previous, a, index[a:b], notes[chunk])
-    low, high, descents = math.inf, -math.inf, 0.0
-    for k in range(len(notes)):
-        low, high, descents = min(low, notes[k, 0]), max(high, notes[k, 1]), descents + notes[k, 2]
-    return low, high, descents
+@routine
+def add_totals(run: Any, items: int) -> None:
+    notes, totals = run.notes, run.totals
+    energy = lost = magnitude = 0.0
+    for k in range(0, NOTES * chunks(items), NOTES):
+        energy, dropped = two_sum(energy, notes[k])
+        lost, magnitude = lost + dropped + notes[k + 1], magnitude + notes[k + 2]
+    energy = (energy + lost) / 4
+    if energy < 0 if run.conflicting else energy > 0:
+        energy = 0.0
+    totals[0], totals[1], totals[2], totals[3] = energy, energy, magnitude / 4, run.tied
 
 
-@Kernel
-def mend(x: np.ndarray, members: np.ndarray, keys: np.ndarray, index: np.ndarray) -> bool:
-    """Undo the swaps of neighbours that rounding makes. If there is more to do, leave the keys as they were."""
-    failed = 0
-    for chunk in prange(chunks(len(keys))):
-        a, b = span(chunk, len(keys))
-        failed += not insertion_sort(keys[a:b], index[a:b], 2 * (b - a))
-    if failed == 0 and insertion_sort(keys, index, len(keys)):
-        return True
-    for k in range(len(keys)):
-        keys[k], index[k] = x[members[k]], k
-    return False
+def hear_alike(address: int, chunk: int, a: int, b: int) -> None:
+    """The desk's ``hear_groups`` where members are alike: each group's degree and force, and the totals."""
+    run, rows = desk(address, REAL), stack(_ALL_ROWS, np.float64)
+    values, sizes, degree, force, bound = run.values, run.sizes, run.group_degree, run.group_force, abs(run.bounds[0])
+    for first in range(a, b, BATCH):
+        count = min(BATCH, b - first)
+        for k in range(count):
+            rows[X + k], rows[BOUND + k] = values[first + k], bound
+            rows[GROUP + k], rows[_WEIGHT + k] = first + k, sizes[first + k]
+        call(run.listen, address, address_of(rows), count, 0)
+        _add(rows, count, first == a)
+        for k in range(count):
+            degree[first + k], force[first + k] = rows[DEGREE + k], rows[FORCE + k]
+    _note(rows, b - a, onward(run.notes, NOTES * chunk))
 
 
-@Kernel
-def in_order(keys: np.ndarray, index: np.ndarray, low: float, high: float, scratch: Any) -> np.ndarray:
-    """The sorted keys, in their own row or in the scratch's first. ``index`` goes along."""
-    (spare, spare_index, buckets), items = scratch, len(keys)
-    if items <= 4 * CHUNK:
-        sort(keys, index, spare, spare_index, buckets, np.empty(MOST_BUCKETS + 1, np.uint32))
-        return keys
-    counts, starts = np.empty((chunks(items), PARTS), np.uint32), np.empty(PARTS + 1, np.int64)
-    for chunk in prange(chunks(items)):
-        a, b = span(chunk, items)
-        groups.count_parts(keys[a:b], low, high, buckets[a:b], counts[chunk])
-    groups.place_parts(counts, starts)
-    for chunk in prange(chunks(items)):
-        a, b = span(chunk, items)
-        groups.scatter_parts(keys[a:b], a, buckets[a:b], counts[chunk], spare, index)
-    for chunk in prange(chunks(items)):
-        a, b = span(chunk, items)
-        groups.sort_parts(starts, a, b, spare, index, keys, spare_index, buckets, np.empty(MOST_BUCKETS + 1, np.uint32))
-    return spare[:items]
-
-
-@Kernel
-def merge(ordered: np.ndarray, index: np.ndarray, old: Any, new: Any, renamed: np.ndarray, scratch: np.ndarray) -> int:
-    """Make one new group of each run of equal keys, and return their number."""
-    firsts = np.empty(chunks(len(ordered)) + 1, np.int64)
-    (old_members, old_sizes), (values, members, sizes) = old, new
-    for chunk in prange(len(firsts) - 1):
-        a, b = span(chunk, len(ordered))
-        firsts[chunk + 1] = groups.count_distinct(ordered[a:b], np.float64(ordered[a - 1]) if a else np.nan)
-    count = _accumulate(firsts)
-    for chunk in prange(len(firsts) - 1):
-        a, b = span(chunk, len(ordered))
-        groups.merge(
-            ordered, index, a, b, firsts[chunk], (old_members, old_sizes), (values, members, sizes), renamed, scratch
-        )
-    return count
-
-
-@Kernel
-def hand_out(labels: np.ndarray, renamed: np.ndarray, of_groups: Any, degree: np.ndarray, force: np.ndarray) -> None:
+def hand_out(address: int, chunk: int, a: int, b: int) -> None:
     """Give each agent its new group's label and sums."""
-    group_degree, group_force = of_groups
-    for chunk in prange(chunks(len(labels))):
-        a, b = span(chunk, len(labels))
-        groups.gather(renamed, labels[a:b], labels[a:b])
-        groups.gather(group_degree, labels[a:b], degree[a:b])
-        groups.gather(group_force, labels[a:b], force[a:b])
+    run = desk(address, REAL)
+    labels, renamed, degree, force = run.labels, run.renamed, run.degree, run.force
+    group_degree, group_force = run.group_degree, run.group_force
+    for k in range(a, b):
+        labels[k] = group = renamed[labels[k]]
+        degree[k], force[k] = group_degree[group], group_force[group]
+
+
+def hear_groups(address: int, chunk: int, a: int, b: int) -> None:
+    """Fill ``answers`` with what one member of each group hears."""
+    run, rows = desk(address, REAL), stack(_ROWS, np.float64)
+    values, members, bounds, answers, own = run.values, run.members, run.bounds, run.answers, 1 - run.shared
+    for first in range(a, b, BATCH):
+        count = min(BATCH, b - first)
+        for k in range(count):
+            group = first + k
+            rows[X + k], rows[BOUND + k], rows[GROUP + k] = values[group], abs(bounds[own * members[group]]), group
+        call(run.listen, address, address_of(rows), count, 0)
+        for k in range(count):
+            for column in range(ANSWER):
+                answers[ANSWER * (first + k) + column] = rows[DEGREE + column * STRIDE + k]
+
+
+def hear_agents(address: int, chunk: int, a: int, b: int) -> None:
+    """Each agent's sums, and the totals. The chunk's strays are listed in ``work``, up to a −1 or the chunk's end."""
+    run, rows, strays = desk(address, REAL), stack(_ALL_ROWS, np.float64), a
+    x, bounds, degree, force = run.x, run.bounds, run.degree, run.force
+    for k in range(min(BATCH, b - a)):
+        rows[_WEIGHT + k], rows[BOUND + k] = 1.0, abs(bounds[0])
+    for first in range(a, b, BATCH):
+        count = min(BATCH, b - first)
+        for k in range(0 if run.shared else count):
+            rows[BOUND + k] = abs(bounds[first + k])
+        if run.tracked:
+            strays += _look_up(run, rows, first, count, onward(run.work, strays))
+        else:
+            for k in range(count):
+                rows[X + k] = x[first + k]
+            call(run.listen, address, address_of(rows), count, 0)
+        if run.weighed:
+            _weigh(run, rows, first, count)
+        _add(rows, count, first == a)
+        for k in range(count):
+            degree[first + k], force[first + k] = rows[DEGREE + k], rows[FORCE + k]
+    if strays < b:
+        run.work[strays] = -1
+    _note(rows, b - a, onward(run.notes, NOTES * chunk))
+
+
+@routine
+def _look_up(run: Any, rows: Row, first: int, count: int, strays: Row) -> int:
+    """Give a batch of agents their groups' answers, and the strays their own. Return the number of strays."""
+    labels, renamed, answers, found = onward(run.labels, first), run.renamed, run.answers, 0
+    for k in range(0 if run.settled else count):
+        labels[k] = renamed[labels[k]]
+    for k in range(count):
+        answer, bound = onward(answers, ANSWER * labels[k]), rows[BOUND + k]
+        rows[DEGREE + k], rows[FORCE + k] = answer[0], answer[1]
+        rows[SQUARES + k], rows[SIZE + k] = answer[2], answer[3]
+        if not answer[4] <= bound <= answer[5]:
+            strays[found] = first + k
+            found += 1
+    if found:
+        own = stack(_ROWS, np.float64)
+        for k in range(found):
+            place = strays[k] - first
+            own[X + k], own[BOUND + k], own[GROUP + k] = run.x[strays[k]], rows[BOUND + place], labels[place]
+        call(run.listen, address_of(run), address_of(own), found, 0)
+        for k in range(found):
+            for column in range(DEGREE, LEAST, STRIDE):
+                rows[column + strays[k] - first] = own[column + k]
+    return found
+
+
+@routine
+def _weigh(run: Any, rows: Row, first: int, count: int) -> None:
+    """An agent counts by its mass. An answer leaves out the listener's group, whose other members are added here."""
+    for k in range(count):
+        rows[_WEIGHT + k] = mass = run.masses[first + k]
+        if not run.conflicting:
+            whole = onward(run.weights, 2 * run.labels[first + k])
+            rows[DEGREE + k] += (whole[0] - mass) + whole[1]
+
+
+@routine
+def part_strays(run: Any) -> int:
+    """Make each stray a group of its own, and return the number of groups."""
+    labels, members, sizes, count = run.labels, run.members, run.sizes, run.count
+    for first in range(0, run.n, CHUNK):
+        for k in range(first, min(run.n, first + CHUNK)):
+            agent = run.work[k]
+            if agent < 0:
+                break
+            # A bound that is NaN makes a stray of the very member that listened.
+            if members[labels[agent]] != agent:
+                sizes[labels[agent]] -= 1
+                labels[agent], members[count], sizes[count] = count, agent, 1
+                count += 1
+    return count
