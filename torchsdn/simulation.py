@@ -47,8 +47,8 @@ def simulate(
             That step is undone and not counted.
         scheduler: A torch scheduler, stepped after each step.
         closure: A torch closure to step with, in place of ``model().backward()``. No theorem then applies.
-        callback: ``callback(step, model)``, called after each step, the quiet one too. Returning ``True`` stops the
-            run. If it changes the model, the run goes on through a quiet step or a repeated state.
+        callback: ``callback(step, model)``, called after each step, even one that moved nothing. Returning
+            ``True`` stops the run. If it changes the model, a run that had converged or cycled goes on.
         record: Keep every k-th state. The first and last are always kept, and ``0`` keeps only those.
         reference: A minimiser, or a saddle point ``(x, mu)``: for ``result.distance`` and the certificates of
             ``Subgradient`` and ``SaddleFlow``.

@@ -1,9 +1,7 @@
 """Families of models: the user's functions, called with the parameters that they name."""
 
 import inspect
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -81,16 +79,6 @@ def interval(name: str, ends: Any) -> tuple[float, float]:
 
 def seeded(seed: int) -> torch.Generator:
     return torch.Generator().manual_seed(_checks.integer("seed", seed) % 2**63)
-
-
-@contextmanager
-def progress_bar(total: int, unit: str, progress: bool | None) -> Iterator[Any]:
-    from tqdm.auto import tqdm
-
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    shown = watched if progress is None else _checks.flag("progress", progress)
-    with tqdm(total=total, unit=unit, delay=0 if progress else 1, leave=False, disable=not shown) as bar:
-        yield bar
 
 
 def in_lines(lines: Mapping[str, str]) -> str:

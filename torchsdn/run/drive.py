@@ -12,6 +12,7 @@ from torchsdn import _checks
 from torchsdn.engines.pace import pace_shown
 from torchsdn.run.loop import Run
 from torchsdn.run.outcome import record_of
+from torchsdn.run.progress import progress_bar
 from torchsdn.run.record import Record
 
 
@@ -88,7 +89,5 @@ def _progress_bar(run: Run, steps: int, progress: bool | None) -> Iterator[Any]:
     if not (_checks.watched() if progress is None else progress):
         yield None
         return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=steps, initial=run.step, unit="step", delay=0 if progress else 1, leave=False) as bar:
+    with progress_bar(steps, "step", progress, initial=run.step) as bar:
         yield bar

@@ -128,6 +128,7 @@ class Record:
 
     @cached_property
     def certificate(self) -> Certificate:
+        """The check of each step against its theorem."""
         stories = self.stories
         # Among runs that hold, one that took no step has the least to tell.
         run, worst = max(enumerate(stories), key=lambda item: (VERDICTS.index(item[1].verdict), item[1].steps > 0))

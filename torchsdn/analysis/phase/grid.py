@@ -16,11 +16,11 @@ from torchsdn.analysis.family import (
     call,
     check_functions,
     interval,
-    progress_bar,
     seeded,
 )
 from torchsdn.analysis.phase.result import PhaseDiagram
 from torchsdn.analysis.phase.trial import Trial
+from torchsdn.run.progress import progress_bar
 
 
 def phase_diagram(
@@ -43,8 +43,8 @@ def phase_diagram(
 ) -> PhaseDiagram:
     """Run an ensemble at each point of a grid, and measure how it ends. Every point draws the same random numbers.
 
-    Each function also gets, by name, those that it names of the swept parameters and ``generator``, a seeded
-    ``torch.Generator``.
+    A swept parameter is passed to each of your functions that has an argument of its name. So is ``generator``, a
+    seeded ``torch.Generator``.
 
     Args:
         family: ``family(x0, ...)`` returns the ``Lagrangian`` of an ensemble x0, of shape (runs, n, d), or None to

@@ -10,12 +10,13 @@ from typing import Any
 from torch import Tensor
 
 from torchsdn import _checks, optim
-from torchsdn.analysis.family import check_functions, in_lines, progress_bar
+from torchsdn.analysis.family import check_functions, in_lines
 from torchsdn.analysis.search.code import numbers, program
 from torchsdn.analysis.search.exact import exact_values
 from torchsdn.analysis.search.shrink import shrink
 from torchsdn.analysis.search.space import Space
 from torchsdn.analysis.search.trials import Find, Outcome, Trials
+from torchsdn.run.progress import progress_bar
 
 _ENSEMBLE, _GENERATIONS = 256, 24
 
@@ -98,12 +99,13 @@ def find_counterexample(
 ) -> SearchResult:
     """Look for a step on which ``candidate`` rises by more than rounding, and make the example small.
 
-    Finding none proves nothing. Each of the three functions also gets, by name, those parameters that it names.
+    Finding none proves nothing. A parameter in ``shared`` or ``per_agent`` is passed to each of ``family``, ``method``
+    and ``candidate`` that has an argument of its name.
 
     Args:
         family: ``family(x0, ...)`` returns the ``Lagrangian`` of an ensemble x0, of shape (runs, n, d).
         method: An optimizer's class, or a function from the model to an optimizer.
-        candidate: ``candidate(x, ...)`` returns one value for each run, and may name ``model`` too. ``None`` is the
+        candidate: ``candidate(x, ...)`` returns one value for each run, and may take ``model`` too. ``None`` is the
             model's own Lyapunov value; under a ``Rule`` with a promise, the search is for a step that breaks it.
         x0: The range of the starting states.
         shared: The range of each parameter that is one number for all agents.
