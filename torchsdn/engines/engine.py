@@ -29,10 +29,10 @@ class Engine:
     def sums(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         """``x`` and ``mu`` hold the problem's runs only. A state that is not finite must not crash or hang."""
         if uses_kernels(x) and self.has_kernels(problem):
-            rows, program = (len(x), len(problem.rows)), Program()
+            rows, program = (problem.count, len(problem.rows)), Program()
             degree, force = x.new_empty(rows), x.new_empty((*rows, x.shape[2]))
             bend = torch.empty_like(force) if curvature and problem.radius is None else None
-            totals = x.new_empty((len(x), 4), dtype=torch.float64)
+            totals = x.new_empty((problem.count, 4), dtype=torch.float64)
             out = Outputs(degree, force, bend, totals)
             self.plan(program, problem, x.contiguous(), None if mu is None else mu.contiguous(), out)
             program.run()

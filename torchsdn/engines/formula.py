@@ -17,8 +17,8 @@ from torchsdn.formulas.values import PAIRS
 from torchsdn.parts.stored import Stored
 
 EACH = (1, (PAIRS,))
-# Each coordinate is code of its own.
-_MOST_COORDINATES = 128
+# Each coordinate is code of its own, and Distance's is short.
+_MOST_COORDINATES = 256
 # Each listener's nearest are kept on the stack.
 _MOST_NEAREST = 512
 _PAIRS_WORTH_A_WARNING = 250_000
@@ -51,7 +51,8 @@ def warn_if_slow(problem: Problem, warned: set[str]) -> None:
 def _formula(problem: Problem) -> Formula | str:
     """An empty text where nothing that the user wrote is to blame."""
     d, dual, measurement = problem.like.shape[2], problem.dual, problem.measurement
-    if d > _MOST_COORDINATES or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
+    most = _MOST_COORDINATES * (2 if problem.radius else 1)
+    if d > most or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
         return ""
     if not (problem.radius and (dual.sharp or dual.links_all or (dual.count and dual.built_in))):
         return _traced(problem)

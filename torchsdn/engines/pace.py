@@ -47,7 +47,11 @@ class Pace:
         whole = (now - self._start) / share
         if not audience.told and _audience.get():
             audience.told = True
-            print(f"\rtorchsdn: one step takes about {_duration(whole)}; Ctrl-C twice leaves at once", file=sys.stderr)
+            start = "\r" if live else ""
+            print(
+                f"{start}torchsdn: one step takes about {_duration(whole)}; Ctrl-C twice leaves at once",
+                file=sys.stderr,
+            )
         line, self._in_place = f"this step: {share:.1%} done, {_duration(whole * (1 - share))} left", live
         print(f"\r{line:<60}" if live else line, end="" if live else "\n", file=sys.stderr, flush=True)
 

@@ -74,10 +74,10 @@ class Problem:
             eps = torch.atleast_2d(eps.to(self.like)).contiguous()
             return eps if self.runs is None or len(eps) == 1 else eps.index_select(0, self.runs)
 
-    @property
+    @cached_property
     def count(self) -> int:
         """Of its runs."""
-        return len(self.like if self.runs is None else self.runs)
+        return (self.like if self.runs is None else self.runs).shape[0]
 
     @cached_property
     def masses(self) -> Tensor | None:

@@ -3,7 +3,7 @@
 import struct
 import time
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,7 @@ from torchsdn.formulas.tracing import Tape
 # In nanoseconds on one thread, roughly: what is worth waking the others for, a thread's turn, and a long call.
 _SHARED_WORK, _TURN_WORK, _LONG_WORK = 15_000, 20_000, 4e8
 _SLICE_SECONDS = 0.1
+_NUMBERS = frozenset([int, float, bool])
 
 
 class Moving(NamedTuple):
@@ -79,11 +80,13 @@ class Program:
         # The driver's head of a call: its address, first and last job, the jobs in a thread's turn, its frame's length.
         words: list[float] = [entry.address, 0, jobs, turn, len(entry.keys)]
         for key in entry.keys:
-            value = fields[key] if tape is None or isinstance(key, str) else tape.fact(*key)
-            if isinstance(value, Moving):
+            value: Any = fields[key] if tape is None or type(key) is str else tape.fact(*key)
+            if (kind := type(value)) is Moving:
                 move = self._moves[self._words + len(words)] = value.rows.stride(0) * value.rows.element_size()
                 value = value.rows.data_ptr() + move * value.first
-            words.append(value.data_ptr() if isinstance(value, Tensor) else 0 if value is None else value)
+            elif kind not in _NUMBERS:
+                value = 0 if value is None else value.data_ptr() if isinstance(value, Tensor) else value
+            words.append(value)
         self._calls.append((entry.layout.pack(*words), work))
         self._words, self._threaded, self.work = self._words + len(words), self._threaded or shared, self.work + work
         self._kept += fields, tape

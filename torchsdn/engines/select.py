@@ -36,8 +36,8 @@ class Engines:
             engine = self._kept = kind()
         if kind is not Compiled and not engine.has_kernels(problem):
             warn_if_slow(problem, self._warned)
-        splits = kind.shares_agents or len(problem.like) > 1
-        return Split(engine, self.ranks) if self.ranks and shared and splits else engine
+        splits = shared and (kind.shares_agents or problem.like.shape[0] > 1)
+        return Split(engine, self.ranks) if self.ranks and splits else engine
 
     def release(self) -> None:
         """An engine's buffers can be ten times the size of the state."""

@@ -27,7 +27,7 @@ class Part(nn.Module):
         return self.__dict__.get("_row_labels", {})
 
     def _holds_function(self) -> bool:
-        return any(callable(value) for value in (*vars(self).values(), *self.children()))
+        return bool(self._modules) or any(map(callable, vars(self).values()))
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self.least_settings or value is None:

@@ -339,7 +339,8 @@ class Run:
 
     def state(self) -> Tensor:
         """The present state in the user's shape. It will not change."""
-        return self._whole(self.point.x[None])[0]
+        x = self.point.x
+        return x.view(self.evaluator.state.shape) if self.point.problem.runs is None else self._whole(x[None])[0]
 
     def _whole(self, states: Tensor) -> Tensor:
         """States of the live runs, stacked on a first axis, with those that have ended and in the user's shape."""

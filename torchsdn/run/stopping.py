@@ -55,7 +55,10 @@ class Stopping:
 
     def remember(self, rows: np.ndarray, live: np.ndarray) -> None:
         """One step, or several on a first axis."""
-        prints = rows["fingerprint"].reshape(-1, len(live)) if len(live) else np.empty((1, 0))
+        if (prints := rows["fingerprint"]).ndim == 1:
+            self._fingerprints[self._remembered % LONGEST_PERIOD, live] = prints
+            self._remembered += 1
+            return
         steps = np.arange(self._remembered, self._remembered + len(prints))[-LONGEST_PERIOD:]
         self._fingerprints[steps[:, None] % LONGEST_PERIOD, live] = prints[-LONGEST_PERIOD:]
         self._remembered += len(prints)

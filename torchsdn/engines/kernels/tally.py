@@ -16,6 +16,7 @@ from torchsdn.formulas.expression import DOUBLE, FALSE, TRUE, Expr, constant, lo
 from torchsdn.formulas.pairs import Terms
 
 ZERO = constant(0, DOUBLE)
+_CPU = torch.device("cpu")
 
 
 class Tally:
@@ -113,8 +114,8 @@ def table_fields(name: str, matrix: Tensor | None) -> Fields:
     """An axis of length 1 serves for every index."""
     if matrix is None:
         return {}
-    down, along = (stride * (size > 1) for stride, size in zip(matrix.stride(), matrix.shape, strict=True))
-    return {name: matrix, f"{name}_down": down, f"{name}_along": along}
+    (down, along), (rows, columns) = matrix.stride(), matrix.shape
+    return {name: matrix, f"{name}_down": down * (rows > 1), f"{name}_along": along * (columns > 1)}
 
 
 class Layout(NamedTuple):
@@ -140,4 +141,4 @@ def setting_fields(problem: Problem) -> Fields:
 
 
 def scratch(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device="cpu")
+    return torch.empty(shape, dtype=dtype, device=_CPU)
