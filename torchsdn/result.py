@@ -45,7 +45,14 @@ class Result(Record):
         return plot(self, None, title) if axes is None else plot_into(axes, self, title)
 
     def animate(self, path: str | os.PathLike[str], model: Any = None, **options: Any) -> None:
-        """Write a GIF of the agents and their network. A loaded result needs ``model`` to draw the network."""
+        """Write a GIF of the agents and their network. A loaded result needs ``model`` to draw the network.
+
+        Args:
+            path: The GIF's file.
+            model: The Lagrangian that was run.
+            **options: ``frames``, ``agents`` and ``links`` are the most of each to draw. ``fps`` is frames a second,
+                ``run`` picks a run of an ensemble, and ``title`` is plain text above the picture.
+        """
         from torchsdn.report.animation import animate
 
         animate(self, path, model, **options)

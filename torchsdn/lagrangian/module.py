@@ -38,14 +38,16 @@ _PARTS: dict[str, Any] = {"measurement": as_measurement, "potential": as_potenti
 
 
 class Lagrangian(nn.Module):
-    """L = Σ f(x_i) + ½ ΣΣ a_ij·ψ(g(x_i, x_j)), with the state ``x`` as its parameter.
+    """A model: the agents' states, and the parts that say who listens to whom.
+
+    L = Σ f(x_i) + ½ ΣΣ a_ij·ψ(g(x_i, x_j)), with the state ``x`` as its parameter.
 
     ``model()`` rebuilds the network from the state and returns L. Its ``backward()`` adds the force to ``x.grad``;
     that is the gradient of L where g and the graph are symmetric.
 
     Args:
-        x0: The start, of shape (n,), (n, d), or (runs, n, d) for independent runs. An ``nn.Parameter`` is adopted;
-            anything else is copied. ``None`` makes a model that is only a loss, ``model(z)``.
+        x0: The start, of shape (n,), (n, d), or (runs, n, d) for independent runs. It is copied, unless it is an
+            ``nn.Parameter``, which is then moved itself. ``None`` makes a model that is only a loss, ``model(z)``.
         measurement: ``Distance``, ``Product``, a ``Measurement``, or a function ``g(xi, xj)``.
         potential: ``Quadratic``, a ``Potential``, or a function ``f(x)``.
         dual: The rule from g to the network. ``None`` is ``Aligned()``.

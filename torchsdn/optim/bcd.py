@@ -21,7 +21,9 @@ from torchsdn.optim.view import Group, Move, View, lr_of
 
 
 class BCD(Rule):
-    """Δ_i = −lr·F_i / (m·(degree_i + self_weight_i)). On ``Distance`` it is the Hegselmann–Krause step.
+    """Block coordinate descent: each agent moves towards a weighted mean of those that it listens to.
+
+    Δ_i = −lr·F_i / (m·(degree_i + self_weight_i)). On ``Distance`` it is the Hegselmann–Krause step.
 
     Descent is guaranteed in a symmetric model under ``Aligned``, ``Transfer`` or ``Fixed``, for lr up to about 1. It is
     not under ``Conflicting``: use ``Subgradient``, or ``QuasiNewton`` with line search. Outside a Lagrangian this is

@@ -20,12 +20,18 @@ _POSITIVE = "positive for mirror='entropy'; shift the states, or use mirror='euc
 
 
 class MirrorDescent(Method):
-    """∇Ψ(x⁺) = ∇Ψ(x) − lr·F. With the entropy, x⁺ = x·exp(−lr·F), for positive states.
+    """Mirror descent: a gradient step in the geometry of a mirror map Ψ, which can keep the states in a domain.
+
+    ∇Ψ(x⁺) = ∇Ψ(x) − lr·F. With the entropy, x⁺ = x·exp(−lr·F), for positive states.
 
     With ``line_search`` each step of size t lowers a symmetric model's L by at least D(x, x⁺)/t, the Bregman divergence
     of Ψ. Without it nothing is guaranteed, and the entropy's step can raise L.
 
-    ``mirror`` is ``"entropy"``, ``"euclidean"``, or an elementwise, strictly convex function Ψ(x).
+    Args:
+        params: What any torch optimizer takes, or a ``Lagrangian``.
+        lr: The step size, or with ``line_search`` the longest to try.
+        mirror: ``"entropy"``, ``"euclidean"``, or an elementwise, strictly convex function Ψ(x).
+        line_search: Halve the step until L falls by what is promised. It needs ``step(closure)``.
     """
 
     def __init__(

@@ -14,13 +14,20 @@ _ARMIJO = 1e-4
 
 
 class QuasiNewton(Rule):
-    """Δ = −lr·F / (1 + max(H, 0)) for each coordinate, where H is the Hessian's diagonal.
+    """A diagonal quasi-Newton method: steps against the force, shorter where L is more curved.
+
+    Δ = −lr·F / (1 + max(H, 0)) for each coordinate, where H is the Hessian's diagonal.
 
     With ``line_search`` every step descends by Armijo's test, but the run can stall on a kink, short of the minimum;
     ``SaddleFlow`` with ``Augmented`` has no kinks. Without it nothing is guaranteed.
 
     For a parameter outside a Lagrangian, call ``backward(create_graph=True)``. H is then exact for up to 8 numbers, and
     otherwise a running mean of estimates from 8 Hessian-vector products.
+
+    Args:
+        params: What any torch optimizer takes, or a ``Lagrangian``.
+        lr: The share of the full step.
+        line_search: Halve the step until L falls by what is promised. It needs ``step(closure)``.
     """
 
     uses_curvature = True

@@ -50,11 +50,23 @@ class Rule(Method):
         }
 
     def move(self, sums: Sums, group: Group) -> Tensor:
-        """The step Δ, shaped like ``sums.x``."""
+        """The step Δ, shaped like ``sums.x``.
+
+        Args:
+            sums: ``x``, ``force`` and ``curvature`` in shape (runs, n, d), and ``degree`` in shape (runs, n).
+                ``self.state[sums.parameter]`` is the place for the rule's memory.
+            group: The options that ``__init__`` passed on, by name.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define move(sums, group)")
 
     def promise(self, sums: Sums, step: Tensor, group: Group) -> Tensor | None:
-        """How far L must fall on ``step``, for each run. NaN promises nothing."""
+        """How far L must fall on ``step``, for each run. NaN promises nothing.
+
+        Args:
+            sums: As in ``move``, before the step.
+            step: The step that was really taken, in which a stubborn agent has not moved.
+            group: As in ``move``.
+        """
         return None
 
     @property

@@ -23,11 +23,18 @@ _ROUGHEST_REFERENCE = 1e-3
 
 
 class SaddleFlow(Method):
-    """ẋ = −F, while a stored dual's μ climbs at ``rate``; integrated by projected extragradient with time step ``lr``.
+    """A flow in continuous time, in which the states move down L and the links of a stored dual move up it.
+
+    ẋ = −F, while a stored dual's μ climbs at ``rate``; integrated by projected extragradient with time step ``lr``.
 
     On a convex model the distance to a saddle point never grows, provided that lr is below one over the field's
     Lipschitz constant, which grows with the number of agents. Under ``Continuous`` the flow may orbit; under
     ``Augmented`` it converges. Each step calls the closure twice. A group with ``maximize=True`` ascends.
+
+    Args:
+        params: What any torch optimizer takes, or a ``Lagrangian``.
+        lr: The time step.
+        rate: How fast the stored dual moves, relative to the states.
     """
 
     moves_dual = True

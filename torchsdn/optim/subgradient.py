@@ -20,11 +20,20 @@ from torchsdn.optim.view import Group, Move, View, for_each_run, lr_of
 
 
 class Subgradient(Method):
-    """Δ = −α·F, with γ = lr/(k + 1)^decay at step k, and α = γ/‖F‖ if ``normalize``, else γ.
+    """The subgradient method: steps against the force, of a length that shrinks on a schedule.
+
+    Δ = −α·F, with γ = lr/(k + 1)^decay at step k, and α = γ/‖F‖ if ``normalize``, else γ.
 
     On a convex model with ½ < decay ≤ 1 it reaches a minimiser, kinks or not, but slowly, and the value may rise on the
     way: what falls is the distance to the minimiser. If the least value is known, pass it as ``target`` for Polyak's
     step α = lr·(value − target)/‖F‖². The norm is over all parameters together, and over each run of an ensemble alone.
+
+    Args:
+        params: What any torch optimizer takes, or a ``Lagrangian``.
+        lr: With ``normalize``, the length of the first step.
+        decay: How fast the steps shrink. At 0 they do not.
+        normalize: Divide each step by the norm of the force.
+        target: The least value of the loss, if it is known. It needs ``step(closure)``.
     """
 
     def __init__(

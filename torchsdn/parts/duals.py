@@ -69,7 +69,7 @@ class Dual(Part):
 
 
 class Aligned(Dual):
-    """A link where g ≤ 0. The network and the states lower the same function."""
+    """A link where g ≤ 0, as between agents within their bound. This is the default."""
 
     _side, concave = -1, True
 
@@ -81,7 +81,7 @@ class Aligned(Dual):
 
 
 class Conflicting(Dual):
-    """A link where g > 0. The network raises the function that the states lower."""
+    """A link where g > 0, as between agents beyond their bound."""
 
     _side, convex = 1, True
 

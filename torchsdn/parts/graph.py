@@ -24,7 +24,9 @@ _NOT_GIVEN: Any = _NotGiven()
 
 
 class Graph:
-    """Agent ``i[k]`` listens to agent ``j[k]``, and ``j[k]`` to ``i[k]`` too unless the graph is directed.
+    """The fixed pairs that can link at all, and their weights.
+
+    Agent ``i[k]`` listens to agent ``j[k]``, and ``j[k]`` to ``i[k]`` too unless the graph is directed.
 
     A repeated edge counts once and self-loops are left out. What remains is in ``i``, ``j`` and ``weight``, in the
     order given, which is also the order of a stored dual's ``mu``. With ``n=None`` the graph takes the model's size.

@@ -29,7 +29,9 @@ class Potential(Part):
 
 
 class Quadratic(Potential):
-    """f = weight·‖x − center‖²/2.
+    """A potential that draws each agent towards a point.
+
+    f = weight·‖x − center‖²/2.
 
     ``center`` broadcasts to the state's shape. ``weight`` is a number, or one for each agent.
     """

@@ -59,7 +59,9 @@ class Stored(Dual):
 
 
 class Continuous(Stored):
-    """λ = q(μ), where μ grows while g > 0 and shrinks while g < 0, within [0, bound].
+    """A stored dual: each link has a memory μ, which ``SaddleFlow`` moves.
+
+    λ = q(μ), where μ grows while g > 0 and shrinks while g < 0, within [0, bound].
 
     The flow is stable but may orbit for ever; ``Augmented`` converges.
     ``q`` is elementwise and increasing, with q(0) = 0.
@@ -95,7 +97,12 @@ class Continuous(Stored):
 
 
 class Augmented(Stored):
-    """λ = clamp(μ + rho·g, 0, bound): the augmented Lagrangian. It has no kinks, and its flow converges."""
+    """A stored dual whose links also respond to g at once, with the gain ``rho``.
+
+    λ = clamp(μ + rho·g, 0, bound): the augmented Lagrangian. It has no kinks, and its flow converges.
+
+    Each link's memory μ starts at ``init``, and ``SaddleFlow`` moves it within [0, bound].
+    """
 
     least_settings: ClassVar = {"rho": 0.0}
     rho: Any

@@ -21,7 +21,9 @@ _IF_MEANT = "; if that is meant, pass decreasing=False"
 
 
 class Transfer(Dual):
-    """λ = phi(g), for an elementwise ``phi`` that is nonnegative and decreasing.
+    """Links whose weight is a function of your own, in place of being on or off.
+
+    λ = phi(g), for an elementwise ``phi`` that is nonnegative and decreasing.
 
     ``integral`` is an antiderivative of ``phi``. Without one the energy comes from quadrature, which is several times
     slower, and whose error the certificate allows for. With ``decreasing=False``, ``phi`` may rise and may be negative,

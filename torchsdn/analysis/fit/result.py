@@ -40,8 +40,9 @@ class FitResult:
     """``result["eps"]`` is the estimate, and ``result.parameters["eps"]`` has what is known about it.
 
     Attributes:
-        parameters: Each parameter, by name.
-        training: The errors on the steps that were fitted.
+        parameters: Each parameter by name, with its ``value``, the range ``low`` to ``high`` that fits about as well,
+            whether it is ``determined``, and a ``reason``.
+        training: For the ``steps`` that were fitted, the rms errors of the ``model`` and of ``standing_still``.
         held_out: The errors on the steps that the fit never saw, or None if there were none.
         status: ``"finished"``, or ``"stopped"`` by Ctrl-C.
     """

@@ -31,16 +31,19 @@ class Ending(NamedTuple):
 
 
 class Limit:
-    """Where a run ends, if that could be proved. In an ensemble each attribute goes by run, and ``limit[k]`` is run k.
+    """Where a run ends, if that could be proved.
 
     The proof is about exact arithmetic from the state ``reached``, which the run computed in floats.
+    In an ensemble each attribute has a value for each run, and ``limit[k]`` is run k.
+
+    Attributes:
+        x: The limit where it is proved, and otherwise the last state.
+        reached: The state after ``steps`` steps. Where there is a proof, its network is the final one.
     """
 
     def __init__(self, endings: Sequence[Ending], shape: Sequence[int]) -> None:
         self.endings, self._shape = list(endings), tuple(shape)
-        #: The limit where it is proved, and otherwise the last state.
         self.x = torch.stack([ending.x for ending in endings]).view(self._shape)
-        #: The state after ``steps`` steps. Where there is a proof, its network is the final one.
         self.reached = torch.stack([ending.reached for ending in endings]).view(self._shape)
 
     def _by_run(self, values: list[Any], dtype: torch.dtype | None = None) -> Any:

@@ -8,6 +8,8 @@ from torchsdn.analysis.phase.table import PhaseTable
 class PhaseDiagram(PhaseTable):
     """How an ensemble ends at each point of a grid. Runs that did not freeze are counted by ``frozen`` alone.
 
+    Each of the five measures has a ``mean``, and the ends ``low`` and ``high`` of a 95% interval, shaped like the grid.
+
     Attributes:
         axes: The values of each swept parameter.
         runs: For each point that was run, as a tuple of its values, one dict for each run: its ``status``, ``steps``,
