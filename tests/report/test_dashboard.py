@@ -64,7 +64,8 @@ def test_three_agents_give_the_curves_worked_out_by_hand(tmp_path):
     histograms = [event.histogram_value for event in events.Histograms("states/coordinate_0")]
     assert [(h.min, h.max, sum(h.bucket)) for h in histograms] == [(0, 2, 3), (0.5, 1.5, 3), (1, 1, 3)]
     assert events.Images("states/trajectories")[0].width == 1000
-    assert b"certificate: holds" in events.Tensors("verdict/text_summary")[0].tensor_proto.string_val[0]
+    text = events.Tensors("verdict/text_summary")[0].tensor_proto.string_val[0].decode()
+    assert "certificate: holds" in text and "converged after 2 steps" in text and "descent bound" in text
     assert settings(events).items() >= {"method": "BCD", "eps": 1, "n": 3}.items()
     assert len(list(tmp_path.iterdir())) == 1
 

@@ -19,6 +19,7 @@ from torchsdn.run.drive import Observer
 from torchsdn.run.loop import Run
 from torchsdn.run.outcome import clusters_among
 from torchsdn.run.record import Record
+from torchsdn.run.wording import describe
 
 # Tags are patterns, so that every run has the same layout and a sweep's charts merge.
 _CHARTS = {
@@ -169,6 +170,6 @@ def _as_markdown(result: Record) -> str:
     # An indented block, in which nothing is read as Markdown or HTML.
     lines = (
         textwrap.fill(line, 100, initial_indent=" " * 4, subsequent_indent=" " * 17)
-        for line in str(result).splitlines()
+        for line in describe(result).splitlines()
     )
     return f"**certificate: {result.certificate.verdict}**\n\n" + "\n".join(lines)
