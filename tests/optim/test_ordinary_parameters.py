@@ -98,3 +98,10 @@ def test_a_negative_parameter_stops_the_whole_step():
     with pytest.raises(ValueError, match="must be positive"):
         MirrorDescent([model.x, good, bad]).step()
     assert model.x.tolist() == [1, 2] and good == 1
+
+
+def test_the_entropy_steps_a_large_tensor_in_pieces():
+    p = nn.Parameter(points(3, 2**16))
+    p.grad = points(3, 2**16, seed=1)
+    MirrorDescent([p]).step()
+    torch.testing.assert_close(p.detach(), points(3, 2**16) * (-p.grad).exp())

@@ -1,5 +1,6 @@
 """Steps on ordinary parameters with no copy of them, and with sparse gradients left sparse."""
 
+import math
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -9,6 +10,9 @@ from torch import Tensor
 
 from torchsdn._torch_private import foreach_add_, foreach_norm
 from torchsdn.optim.view import Group, Member
+
+# A temporary of this many numbers stays in a CPU's cache.
+_CACHED = 2**17
 
 
 @dataclass(slots=True)
@@ -37,13 +41,18 @@ class Bundle:
                 value.add_((gradient.to(wide) * factor).to(value.dtype))
 
     def multiply_by_exp(self, factor: float) -> None:
+        # On some processors torch's exp takes four times as long as its exp2.
+        factor /= math.log(2)
         self._coalesce()
         for value, gradient in zip(self.values, self.gradients, strict=True):
             if gradient.is_sparse:
-                rows = tuple(gradient.indices())
-                value[rows] *= (gradient.values() * factor).exp_()
+                grown = _rows(value, gradient).mul_((gradient.values() * factor).exp2_())
+                value.index_put_(tuple(gradient.indices()), grown)
+            elif value.is_cpu and value.numel() > _CACHED and value.is_contiguous() and gradient.is_contiguous():
+                for some, slopes in zip(value.view(-1).split(_CACHED), gradient.view(-1).split(_CACHED), strict=True):
+                    some.mul_((slopes * factor).exp2_())
             else:
-                value.mul_((gradient * factor).exp_())
+                value.mul_((gradient * factor).exp2_())
 
     def _coalesce(self) -> None:
         self.gradients = [gradient.coalesce() if gradient.is_sparse else gradient for gradient in self.gradients]
@@ -52,14 +61,20 @@ class Bundle:
         """Of the numbers that have a gradient."""
         self._coalesce()
         pairs = zip(self.values, self.gradients, strict=True)
-        moving = [value[tuple(gradient.indices())] if gradient.is_sparse else value for value, gradient in pairs]
-        return torch.stack([values.amin() for values in moving if values.numel()] or [moving[0].sum()]).amin()
+        moving = [_rows(value, gradient) if gradient.is_sparse else value for value, gradient in pairs]
+        least = [values.amin() if values.numel() else values.sum() for values in moving]
+        return least[0] if len(least) == 1 else torch.stack(least).amin()
 
     def norm(self) -> Tensor:
         """Of the gradients, in float64."""
         self._coalesce()
         dense = [gradient.values() if gradient.is_sparse else gradient for gradient in self.gradients]
         return torch.linalg.vector_norm(torch.stack(foreach_norm(dense, 2, dtype=torch.float64)))
+
+
+def _rows(value: Tensor, gradient: Tensor) -> Tensor:
+    indices = gradient.indices()
+    return value.index_select(0, indices[0]) if len(indices) == 1 else value[tuple(indices)]
 
 
 def fits(parameter: Tensor) -> bool:
