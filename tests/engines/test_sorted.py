@@ -169,6 +169,20 @@ def test_classes_that_form_and_split_change_no_bit(shape, dtype, parts):
     assert splits
 
 
+@pytest.mark.parametrize("ids", [[0, 1, 2] * 16, [1, 1]])
+def test_two_threads_can_take_one_run_at_several_states(ids):
+    rng, engine, before = np.random.default_rng(8), Sorted(), torch.get_num_threads()
+    model = sdn.Lagrangian(rng.random((3, 5000, 1)), sdn.Distance(0.1))
+    problem = model.evaluator().problem(torch.tensor(ids))
+    try:
+        torch.set_num_threads(2)
+        for _ in range(6):
+            x = torch.tensor(rng.integers(0, 900, (len(ids), 5000, 1)) / 900)
+            assert_same_bits(engine.sums(problem, x, None, False), sums_of(problem_of(x, 0.1)))
+    finally:
+        torch.set_num_threads(before)
+
+
 MASSES = {
     "none": lambda rng, shape: None,
     "whole": lambda rng, shape: rng.integers(1, 5, shape).astype(float),

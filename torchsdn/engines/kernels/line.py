@@ -31,12 +31,26 @@ class Line:
 
     def __init__(self, problem: Problem) -> None:
         runs, n, _ = problem.like.shape
-        self._kind, self._all_runs = _kind(problem), torch.arange(runs, device="cpu")
-        # For each run: each agent's group, a member of each group, the groups' sizes, and how many there are.
-        self._memory = scratch(runs, 3, n, dtype=torch.int32)
-        self._counts = torch.full_like(self._all_runs, _SCATTERED)
+        self._kind = _kind(problem)
+        self._make_room(runs, n)
         self._ones = torch.ones(1, n, dtype=problem.like.dtype, device="cpu") if problem.space.wraps else None
         self._desks, self._rows = torch.empty(0, device="cpu"), list[Tensor]()
+
+    def _make_room(self, runs: int, n: int) -> None:
+        # For each run: each agent's group, a member of each group, the groups' sizes, and how many there are.
+        self._memory, self._in_turn = scratch(runs, 3, n, dtype=torch.int32), torch.arange(runs, device="cpu")
+        self._counts = torch.full_like(self._in_turn, _SCATTERED)
+
+    def _places(self, problem: Problem) -> Tensor:
+        """Where each run is remembered: by its number, unless one comes twice, since two threads could then meet."""
+        if problem.runs is None:
+            return self._in_turn
+        ids = problem.runs.numpy()
+        if (ids[1:] > ids[:-1]).all():
+            return problem.runs.contiguous()
+        if len(ids) > len(self._in_turn):
+            self._make_room(len(ids), problem.like.shape[1])
+        return self._in_turn
 
     def fits(self, problem: Problem) -> bool:
         return self._kind == _kind(problem)
@@ -52,7 +66,7 @@ class Line:
         masses, (period,) = self._ones if problem.masses is None else problem.masses, problem.space.periods(1)
         fields: dict[str, Any] = {"x": x, "degree": out.degree, "force": out.force, "totals": out.totals}
         fields |= {"bounds": bounds, "bounds_down": _down(bounds), "masses": masses, "masses_down": _down(masses)}
-        fields |= {"ids": self._all_runs if problem.runs is None else problem.runs.contiguous(), "rows": self._rows}
+        fields |= {"ids": self._places(problem), "rows": self._rows}
         fields |= {"memory": self._memory, "counts": self._counts, "desks": self._desks}
         fields |= {"conflicting": problem.dual.side > 0, "period": period if period < math.inf else 0.0}
         fields["share"] = 0 if by_run else sharing()
