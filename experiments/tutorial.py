@@ -34,14 +34,8 @@ def notebook():
     cells = []
     for language, code, prose in sections():
         if code:
-            source = code if language == "python" else "!" + re.sub(r"\\\n *", "", code)
-            cells.append(nbformat.v4.new_code_cell(source))
-        prose = PRINTED.sub("", prose).lstrip()
-        if language == "bash":
-            # A command shows no figure by itself, so the notebook opens the one that it wrote.
-            prose = FIGURE.sub(f"![The figure that the command wrote]({written_by(code)})\n", prose)
-        else:
-            prose = FIGURE.sub("", prose)
+            cells.append(nbformat.v4.new_code_cell(code if language == "python" else as_cell(code)))
+        prose = FIGURE.sub("", PRINTED.sub("", prose))
         if prose.strip():
             cells.append(nbformat.v4.new_markdown_cell(re.sub(r"\n{3,}", "\n\n", prose.strip())))
     for number, cell in enumerate(cells):
@@ -50,8 +44,10 @@ def notebook():
     return nbformat.v4.new_notebook(cells=cells, metadata={"kernelspec": kernel})
 
 
-def written_by(command):
-    return re.search(r"out=(\S+)", command)[1] + "/comparison.png"
+def as_cell(command):
+    """A command shows no figure by itself, so its cell opens the one that it wrote."""
+    line, folder = re.sub(r"\\\n *", "", command), re.search(r"out=(\S+)", command)[1]
+    return f'!{line}\n\nfrom IPython.display import Image\nImage("{folder}/comparison.png")'
 
 
 def execute(book, folder):
@@ -65,8 +61,6 @@ def execute(book, folder):
             printed = "".join(output.get("text", "") for output in cell.outputs).replace("\r\n", "\n")
             shown = [output.get("data", {}) for output in cell.outputs]
             figures = [base64.b64decode(data["image/png"]) for data in shown if "image/png" in data]
-            if cell.source.startswith("!"):
-                figures.append((Path(folder) / written_by(cell.source)).read_bytes())
             outcomes.append((printed, figures))
     return outcomes
 

@@ -150,6 +150,30 @@ def test_signatures_are_the_real_ones(page):
 
 
 @pytest.mark.parametrize(
+    ("page", "heading", "function"),
+    [
+        ("runs.md", "Arguments", sdn.simulate),
+        ("exact.md", "Arguments", sdn.exact.simulate),
+        ("phase.md", "Arguments", sdn.phase_diagram),
+        ("research.md", "Counterexamples", sdn.find_counterexample),
+        ("research.md", "Fitting", sdn.fit),
+    ],
+)
+def test_a_table_of_arguments_has_the_real_names_and_defaults(page, heading, function):
+    section = (ROOT / "docs" / page).read_text("utf-8").split(f"\n## {heading}\n")[1]
+    header, _, *rows = re.search(r"^\| argument .*?\n\n", section, re.DOTALL | re.MULTILINE)[0].strip().splitlines()
+    real, listed = inspect.signature(function).parameters, set()
+    for row in rows:
+        names, defaults = (re.findall("`(.*?)`", cell) for cell in row.split("|")[1:3])
+        if "| default |" in header and defaults:
+            names = [f"{name}={default}" for name, default in zip(names, defaults, strict=True)]
+        for name, _, default in (entry.partition("=") for entry in names):
+            listed.add(name)
+            assert not default or real[name].default == eval(default, {"BCD": sdn.optim.BCD}), row
+    assert listed == set(real)
+
+
+@pytest.mark.parametrize(
     "text",
     [
         '`Noise(scale, distribution="normal")`',
