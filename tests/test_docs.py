@@ -113,7 +113,7 @@ def real_signature(function):
 def fits(arguments, function, leads):
     """Whether this is the function's signature, or else a call that it would accept.
 
-    It is taken for a signature if it leads a heading or a table's row, has a ``*``, or spells out a default.
+    It is taken for a signature if it stands alone, leads a heading or a row, has a ``*``, or spells out a default.
     """
     real = real_signature(function)
     try:
@@ -136,7 +136,7 @@ def fits(arguments, function, leads):
 def wrong_signatures(text):
     prose = re.sub(r"```.*?```", "", text, flags=re.DOTALL)
     wrong = []
-    for span in re.finditer(r"(^\| |^#+ )?`([^`]*)`", prose, re.MULTILINE):
+    for span in re.finditer(r"(^\| |^#+ |\n\n(?=`[^`]*`\n\n))?`([^`]*)`", prose, re.MULTILINE):
         call = re.fullmatch(r"([\w.]+)\((.*)\)", " ".join(span[2].split()))
         functions = meanings(call[1]) if call else []
         if functions and not any(fits(call[2], function, bool(span[1])) for function in functions):
