@@ -9,7 +9,8 @@ from mkdocs.structure.files import File
 ROOT = Path(__file__).parents[2]
 # The pages write x_i, which reads well as plain text. Outside code, the site sets it as a subscript.
 CODE_OR_TAG = re.compile(r"(<code.*?</code>|<[^>]*>)", re.DOTALL)
-SUBSCRIPT = re.compile(r"(?<![A-Za-z_])([^\W\d_]\*?|deg|degree|self_weight|softmax)_(?:([ijΨ]{1,2})(?![A-Za-z_])|\{([^}]*)\})")
+SYMBOL = r"[^\W\d_]\*?|deg|degree|self_weight|softmax"
+SUBSCRIPT = re.compile(rf"(?<![A-Za-z_])({SYMBOL})_" r"(?:([ijΨ]{1,2})(?![A-Za-z_])|\{([^}]*)\})")
 
 
 def anchor(path):
