@@ -210,6 +210,8 @@ def test_a_change_between_steps_is_seen_and_compiles_nothing(monkeypatch):
         patch.setattr("torchsdn.engines.kernels.entries.address_of", None)
         held["reach"] = 0.3
         assert model.degree().tolist() == [0, 0, 0]
+        held["reach"] = 1
+        assert model.degree().tolist() == [1, 2, 1]
         held["tensor"].fill_(9)
         assert model.degree().tolist() == [2, 2, 2]
     held["branch"] = True

@@ -86,6 +86,9 @@ class Expr:
             return self
         if self.op == "cast" and self.args[0].kind == TRUTH:
             return self.args[0].to(kind)
+        if self.op == "given" and self.kind == WHOLE and kind != TRUTH:
+            # So that a 2 which becomes 2.5 leaves the expression as it is.
+            return make("given", DOUBLE, (), self.detail).to(kind)
         if self.op == "constant" and self is constant(1, self.kind):
             return constant(1, kind)
         return ~self.equals(0) if kind == TRUTH else make("cast", kind, (self,))

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.blocks import Block, blocks, given, measure
+from torchsdn.engines.formula import formula_of
 from torchsdn.engines.problem import as_runs
-from torchsdn.formulas.pairs import Formula
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.view import Group, Move
@@ -85,7 +85,7 @@ def no_theorem(setting: Setting, why: str) -> Theorem:
 def rounding_inside_g(point: Point) -> Tensor:
     """For each run, from every pair. Without a kernel the allowance samples, and can miss a small group far away."""
     problem, sizes = point.problem, point.totals.new_zeros(len(point.y))
-    for block in () if problem.radius or isinstance(problem.formula, Formula) else blocks(problem, point.y):
+    for block in () if problem.radius or formula_of(problem) else blocks(problem, point.y):
 
         def g(xi: Tensor, xj: Tensor, block: Block = block) -> Tensor:
             return measure(problem, replace(block, xi=xi, xj=xj))

@@ -10,24 +10,27 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._torch_private import has_hooks
-from torchsdn.engines.problem import MAGNITUDE, as_runs, pick, total
+from torchsdn.engines.problem import as_runs, pick
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.reference import as_reference
-from torchsdn.optim.theorem import Setting, Step, Theorem, no_theorem
+from torchsdn.optim.theorem import Setting, Theorem, no_theorem
 from torchsdn.optim.view import Move
 from torchsdn.run import ledger, measures
 from torchsdn.run.arguments import memoryless, state_group, unwrap
 from torchsdn.run.callbacks import Callback
 from torchsdn.run.certificate import Examiner
+from torchsdn.run.judge import Judge, Taken
 from torchsdn.run.members import LastStep, Members, among, put_back
+from torchsdn.run.pacer import Pacer
 from torchsdn.run.recorder import Recorder
 from torchsdn.run.rest import Rest, search_failure
 from torchsdn.run.steppers import Direct, stepper
 from torchsdn.run.stopping import Status, Stopping, sound
-from torchsdn.run.strides import Pacer, Rules, Taken
-from torchsdn.run.variants import Variant, Variants
+from torchsdn.run.strides import Rules
+from torchsdn.run.variants import Variant
+from torchsdn.run.variation import Variants
 from torchsdn.run.watch import Watcher
 
 
@@ -85,6 +88,7 @@ class Run:
         self._stepper = stepper(model, optimizer, self.group, closure)
         self._curvature = isinstance(optimizer, Method) and optimizer.uses_curvature
         self.examiner = Examiner(self._theorem())
+        self._judge = Judge(self.examiner, self.reference)
 
         self.point = self.evaluator.point(None, self._curvature)
         self.step, self.stop_requested, self.members = 0, False, Members(len(self.point.x))
@@ -100,7 +104,7 @@ class Run:
                 "that the state is, and that the measurement, potential and dual are defined there and do not overflow"
             )
         self.stopping.remember(self._measured, self.members.live)
-        self.ledger = ledger.Ledger(self._entry(self.point, self._measured))
+        self.ledger = ledger.Ledger(self._judge.describe(self.point, self._measured))
         self.recorder = Recorder(self.state(), record, room, warn_when_thinning)
         self._watch(self.members.live)
         self._pacer = Pacer()
@@ -117,11 +121,11 @@ class Run:
         move, new = self._stepper.step(self.evaluator, old, movers, afterwards)
         measured = self._measure(old, new, move.bracket)
         with np.errstate(all="ignore"):
-            entry = self._judge(Taken(old, new, move, measured), self._measured, self.members.live, lr)
+            entry = self._judge.entries(Taken(old, new, move, measured), self._measured, self.members.live, lr)
             attempt = _Attempt(new, measured, entry, self._ends(measured, move, lr))
             if self.callback is not None:
                 self._call_back(self.callback, attempt)
-            self._mark_rises(attempt.entry, self._measured)
+            self._judge.mark_rises(attempt.entry, self._measured)
         self._record(attempt)
 
     def _rules(self) -> Rules | None:
@@ -145,8 +149,8 @@ class Run:
             return False
         before, each = np.concatenate([self._measured, taken.measured[:-count]]), np.tile(live, steps)
         with np.errstate(all="ignore"):
-            entry = self._judge(taken, before, each, lr)
-            self._mark_rises(entry, before)
+            entry = self._judge.entries(taken, before, each, lr)
+            self._judge.mark_rises(entry, before)
         self.members.near_ties[live] += (before["near_ties"] > 0).reshape(steps, count).sum(0)
         self.ledger.append(live, entry.reshape(steps, count))
         self.examiner.note(entry, each, self.step + 1, count)
@@ -184,20 +188,6 @@ class Run:
 
     def _measure(self, old: Point, new: Point, bracket: tuple[float, Tensor] | None = None) -> np.ndarray:
         return measures.measure(old, new, bracket, pick(self.stopping.floors, new.problem.runs), self.stopping.relative)
-
-    def _judge(self, taken: Taken, before: np.ndarray, live: np.ndarray, lr: float) -> np.ndarray:
-        """The entries in the ledger."""
-        old, new, move, measured = taken
-        entry = self._entry(new, measured)
-        rounding = ROUNDING_ULPS * torch.finfo(new.x.dtype).eps * (before["magnitude"] + measured["magnitude"])
-        drop = before["lyapunov"] - measured["lyapunov"]
-        step = Step(old, new, move, measured["bracketed"], drop, rounding, lr)
-        self.examiner.fill(entry, step, live)
-        return entry
-
-    def _mark_rises(self, entry: np.ndarray, before: np.ndarray) -> None:
-        if np.count_nonzero(rose := entry["value"] - before["lyapunov"] > entry["rounding"]):
-            entry["rose"] = rose > (self.examiner.vouches_for_descent(entry) > entry["changed"])
 
     def _ends(self, measured: np.ndarray, move: Move, lr: float) -> np.ndarray | None:
         if not self._may_rest():
@@ -306,7 +296,7 @@ class Run:
         if attempt.changed:
             numbers = ledger.numbers(attempt.entry)
             numbers[undone] = np.where(np.isnan(numbers[undone]), np.nan, 0)
-            attempt.entry[ledger.OF_STATE] = self._entry(point, found)[ledger.OF_STATE]
+            attempt.entry[ledger.OF_STATE] = self._judge.describe(point, found)[ledger.OF_STATE]
             attempt.entry["changed"] = differs
             both = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * (self._measured["magnitude"] + found["magnitude"])
             attempt.entry["rounding"] = np.maximum(attempt.entry["rounding"], both)
@@ -326,16 +316,6 @@ class Run:
         if len(optimizer.members()) > 1:
             return no_theorem(setting, "the optimizer moves other parameters besides the state")
         return optimizer.theorem(setting) if obstacle is None else no_theorem(setting, obstacle)
-
-    def _entry(self, point: Point, measured: np.ndarray) -> np.ndarray:
-        entry = np.zeros(measured.shape, ledger.ENTRY)
-        entry["value"], entry["degrees"] = measured["lyapunov"], measured["degrees"]
-        entry["step_size"] = np.sqrt(measured["squared_step"])
-        entry["value_error"] = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * point.totals.cpu().numpy()[:, MAGNITUDE]
-        if self.reference is not None:
-            offset = point.x.double() - pick(self.reference.x, point.problem.runs)
-            entry["distance"] = total(offset.square()).sqrt().cpu().numpy()
-        return entry
 
     def state(self) -> Tensor:
         """The present state in the user's shape. It will not change."""

@@ -3,11 +3,9 @@
 Every step's point goes into a row of a ring, and the run then judges the rows as if they were more runs.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -23,13 +21,14 @@ from torchsdn.lagrangian.point import Point
 from torchsdn.lagrangian.potential import plan_potential
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Move
+from torchsdn.run.judge import Taken
 from torchsdn.run.measured import COLUMNS, MEASURES
 from torchsdn.run.steppers import PointView
-from torchsdn.run.variants import Variants
+from torchsdn.run.variation import Variants
 
 # A ring should stay in the processor's cache, and a stride should not keep Ctrl-C waiting.
-_RING_BYTES, _MOST_STEPS, _MOST_WORK = 2**22, 4096, 1e8
-_FEWEST_STEPS = 4
+_RING_BYTES, MOST_STEPS, _MOST_WORK = 2**22, 4096, 1e8
+FEWEST_STEPS = 4
 
 
 class Rules(NamedTuple):
@@ -45,19 +44,10 @@ class Rules(NamedTuple):
     halts: bool
 
 
-class Taken(NamedTuple):
-    """Steps of the live runs, flattened to one axis on which the runs of a step are neighbours."""
-
-    old: Point
-    new: Point
-    move: Move
-    measured: np.ndarray
-
-
 def room_for(like: Tensor, runs: int) -> int:
     """The steps that a ring holds, or 0 where Python's share of a step is small anyway."""
-    steps = min(_MOST_STEPS, _RING_BYTES // (runs * (4 * like[0].numel() * like.element_size() + 128)))
-    return steps if steps >= _FEWEST_STEPS and traceable(like) else 0
+    steps = min(MOST_STEPS, _RING_BYTES // (runs * (4 * like[0].numel() * like.element_size() + 128)))
+    return steps if steps >= FEWEST_STEPS and traceable(like) else 0
 
 
 class Stride:
@@ -217,39 +207,6 @@ class Stride:
 
 
 _FIELDS = "x", "y", "scale", "degree", "force", "curvature", "totals"
-
-
-class Pacer:
-    """Keeps a run's stride, and leaves the steps to the loop for a while where strides keep being cut short."""
-
-    def __init__(self) -> None:
-        self._stride: Stride | None = None
-        self._pause, self._waiting, self._length, self._hopeless, self.halts = 0, 0, 256, False, False
-
-    def is_due(self, point: Point, rules: Callable[[], Rules | None]) -> bool:
-        self._waiting -= 1
-        if self._hopeless or self._waiting >= 0 or not room_for(point.problem.like, len(point.x)):
-            return False
-        if self._stride is None or self._stride.problem is not point.problem:
-            found = None if point.mu is not None else rules()
-            self._stride, self.halts = found and Stride(found, point), bool(found and found.halts)
-            self._hopeless = self._stride is None or not self._stride.room
-        return not self._hopeless
-
-    def take(self, point: Point, most: int) -> Taken:
-        assert self._stride is not None
-        self._asked = min(most, self._length, self._stride.room)
-        return self._stride.take(point, self._asked)
-
-    def keep(self, taken: Taken, steps: int) -> tuple[Taken, Point]:
-        """The first steps of those taken, and where they end."""
-        assert self._stride is not None
-        if steps < self._asked:
-            # The step that cut it short is the loop's.
-            self._pause = min(64, 2 * self._pause + 1) if steps < _FEWEST_STEPS else 0
-            self._waiting, taken = 1 + self._pause, self._stride.first(steps) if steps else taken
-        self._length = min(_MOST_STEPS, max(16, 2 * steps) if steps < self._asked else 4 * self._length)
-        return taken, self._stride.keep(steps)
 
 
 def _steady(model: Evaluator, problem: Problem, potential: AgentFormula | None, curved: bool) -> bool:

@@ -13,7 +13,8 @@ from torchsdn.lagrangian import Lagrangian
 from torchsdn.run.arguments import state_group, unwrap
 from torchsdn.run.drive import proceed
 from torchsdn.run.loop import Run
-from torchsdn.run.variants import Variant, Variants
+from torchsdn.run.variants import Variant
+from torchsdn.run.variation import Variants
 
 MOST_STEPS = 100_000
 

@@ -11,7 +11,8 @@ from torchsdn.analysis.limit.agents import Agents, Pairs
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim.view import Group
 from torchsdn.parts.duals import Aligned, Fixed
-from torchsdn.run.variants import Noise, Stubborn, Variants
+from torchsdn.run.variants import Noise, Stubborn
+from torchsdn.run.variation import Variants
 
 # The error bounds multiply a weight by two masses, and take the product's error to be relative.
 _LEAST_PRODUCT = 1e-290
