@@ -189,6 +189,14 @@ def test_where_everyone_listens_to_everyone(d):
     agrees(sdn.Lagrangian(points(2, 99, d) + 1e6, sdn.Distance(points(2, 99)), dual=sdn.Fixed()), True, 1e-14)
 
 
+def test_a_float64_table_in_a_float32_model_leaves_the_check_its_teeth():
+    model = sdn.Lagrangian(
+        points(200, dtype=torch.float32), Drawn(lambda a, b, i, j: squared(a, b) / 2 - OWN[i] * OWN[j] / 20)
+    )
+    found, wanted = agrees(model, tolerance=1e-5)
+    assert wanted.totals[0, 2] < found.totals[0, 2] < 20 * wanted.totals[0, 2]
+
+
 def test_a_lone_agent_follows_its_faint_neighbours():
     x = torch.cat([points(999, 2) * 0.5, torch.tensor([[0.8, 0.8]])])
     model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(5000))

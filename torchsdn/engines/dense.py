@@ -134,7 +134,7 @@ def pair_terms(dual: Dual, block: Block, pairs: _Pairs) -> tuple[Tensor, Tensor,
     if pairs.size is None:
         return terms, lyapunov, terms
     sizes = pairs.weight.abs() * pairs.size
-    if not dual.sharp:
+    if not (dual.sharp or dual.links_all):
         sizes = sizes + terms.abs()
     if error is not None:
         sizes = sizes + block.weighted(error).abs() / torch.finfo(psi.dtype).eps

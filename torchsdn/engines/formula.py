@@ -68,7 +68,9 @@ def _traced(problem: Problem) -> Formula:
     weight = one(tape, dual.weight(g, given).to(g.dtype))
     energy = None if dual.by_quadrature else one(tape, dual.energy(g, given).to(g.dtype))
     penalty = one(tape, dual.penalty(problem.like)) if isinstance(dual, Stored) else None
-    terms = terms_of(measured, Weighed(weight, energy, dual.built_in, dual.sharp or bool(dual.count), penalty))
+    terms = terms_of(
+        measured, Weighed(weight, energy, dual.built_in, dual.sharp or dual.links_all or bool(dual.count), penalty)
+    )
     return Formula(terms, tape, _table(problem, weight, tape) if energy is None else {})
 
 

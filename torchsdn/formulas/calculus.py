@@ -145,8 +145,12 @@ def rounding_reach(of: Expr) -> Expr:
         if op == "with_slope":
             return errors[0]
         if op == "cast":
-            coarser = 2.0**29 if (args[0].kind, node.kind) == (SINGLE, DOUBLE) else 1
-            return errors[0] if errors[0].exact() else _Error(0, coarser * errors[0].of(args[0]).to(node.kind))
+            if errors[0].exact():
+                return errors[0]
+            # A last place of float32 is 2²⁹ of float64's.
+            if node.kind == DOUBLE:
+                return _Error(0, errors[0].of(args[0]).to(DOUBLE) * 2.0**29)
+            return _Error(1, (errors[0].of(args[0]) * 2.0**-29).to(SINGLE))
         if op in ("where", "max", "min"):
             chosen = args[0] if op == "where" else node.equals(args[0])
             yes, no = (error.of(arg) for error, arg in zip(errors[-2:], args[-2:], strict=True))

@@ -34,7 +34,7 @@ class Weighed(NamedTuple):
     weight: Expr
     energy: Expr | None  # None for quadrature
     built_in: bool
-    #: Whether ψ is 0 wherever λ is.
+    #: Whether λ is 0 or 1, and ψ is λ·g.
     flat: bool
     penalty: Expr | None = None  # the factor of max(g, 0) in the Lyapunov value, under a stored dual
 

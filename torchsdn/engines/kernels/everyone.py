@@ -60,6 +60,6 @@ def _entry(kind: str, d: int) -> Entry:
                 (count - 1) * (bound * bound).to(DOUBLE),
             )
             energy.add(where(present, spread - threshold, 0))
-            size.add(where(present, 2 * spread + threshold, 0))
+            size.add(where(present, spread + threshold, 0))
         write_totals(code, run, {"energy": energy.total(), "size": size.total()})
     return generated(code)
