@@ -22,7 +22,7 @@ _NUMBERS = frozenset([int, float, bool])
 
 
 class Moving(NamedTuple):
-    """``rows[first]`` in a program's first step, and the next row in each later one."""
+    """``rows[first]`` in a program's first step, and the next row in each later one. Two rows take turns."""
 
     rows: Tensor
     first: int = 0
@@ -58,7 +58,8 @@ class Program:
         self.workers = 1 if forks.happened() else torch.get_num_threads()
         self.work = 0.0
         self._calls: list[tuple[bytes, float]] = []
-        self._moves: dict[int, int] = {}
+        # What is added to a word after an even step, and after an odd one.
+        self._moves: dict[int, tuple[int, int]] = {}
         self._words, self._threaded, self._needs_pool = 0, False, False
         # The memory that the frames point to.
         self._kept: list[object] = []
@@ -82,7 +83,9 @@ class Program:
         for key in entry.keys:
             value: Any = fields[key] if tape is None or type(key) is str else tape.fact(*key)
             if (kind := type(value)) is Moving:
-                move = self._moves[self._words + len(words)] = value.rows.stride(0) * value.rows.element_size()
+                move = value.rows.stride(0) * value.rows.element_size()
+                forth = -move if value.first and len(value.rows) == 2 else move
+                self._moves[self._words + len(words)] = forth, -forth if len(value.rows) == 2 else forth
                 value = value.rows.data_ptr() + move * value.first
             elif kind not in _NUMBERS:
                 value = 0 if value is None else value.data_ptr() if isinstance(value, Tensor) else value
@@ -99,8 +102,7 @@ class Program:
             return 1
         words, moves = np.frombuffer(bytearray().join(call for call, _ in self._calls), np.int64), _NO_WORDS
         if steps > 1:
-            moves = np.zeros(len(words), np.int64)
-            moves[list(self._moves)] = list(self._moves.values())
+            moves = np.array([(place, *both) for place, both in self._moves.items()], np.int64).reshape(-1)
         halt = _NO_WORDS if halt is None else halt
         return self._launch(words, moves, steps, halt)
 

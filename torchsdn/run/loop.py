@@ -137,7 +137,8 @@ class Run:
         assert isinstance(optimizer, Method)
         # Where only some agents have a turn, a step that moves nothing is common, and the forces must be asked.
         halts = self._may_rest() and (variants.steady or variants.drifts or not optimizer.is_arithmetic(self.group))
-        return Rules(self.evaluator, optimizer, self.group, variants, stopping.floors, stopping.relative, halts)
+        limits = stopping.floors, stopping.relative, halts, self._may_rest() and not halts
+        return Rules(self.evaluator, optimizer, self.group, variants, *limits)
 
     def _stride(self, most: int, lr: float) -> bool:
         """Take steps in one call, and record those before the first that needs a closer look."""

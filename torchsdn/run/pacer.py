@@ -20,9 +20,9 @@ class Pacer:
             return False
         if self._stride is None or self._stride.problem is not point.problem:
             found = None if point.mu is not None else rules()
-            self._stride, self.halts = found and Stride(found, point), bool(found and found.halts)
-            self._hopeless = self._stride is None or not self._stride.room
-        return not self._hopeless
+            self._stride, self.halts = found and Stride(found, point, self._stride), bool(found and found.halts)
+            self._hopeless = self._stride is None or not self._stride.possible
+        return self._stride is not None and self._stride.room >= FEWEST_STEPS
 
     def take(self, point: Point, most: int) -> Taken:
         assert self._stride is not None

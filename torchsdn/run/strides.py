@@ -27,7 +27,7 @@ from torchsdn.run.steppers import PointView
 from torchsdn.run.variation import Variants
 
 # A ring should stay in the processor's cache, and a stride should not keep Ctrl-C waiting.
-_RING_BYTES, MOST_STEPS, _MOST_WORK = 2**22, 4096, 1e8
+_RING_BYTES, MOST_STEPS, _MOST_WORK = 2**24, 4096, 1e8
 FEWEST_STEPS = 4
 
 
@@ -42,31 +42,39 @@ class Rules(NamedTuple):
     relative: float
     #: Whether a step that moves nothing may end a run.
     halts: bool
+    #: Whether the forces at every step will be looked at. Otherwise only the last two are kept.
+    keeps_forces: bool
 
 
 def room_for(like: Tensor, runs: int) -> int:
     """The steps that a ring holds, or 0 where Python's share of a step is small anyway."""
-    steps = min(MOST_STEPS, _RING_BYTES // (runs * (4 * like[0].numel() * like.element_size() + 128)))
+    steps = min(MOST_STEPS, _RING_BYTES // (runs * (like.shape[1] * like.shape[2] * like.element_size() + 512)))
     return steps if steps >= FEWEST_STEPS and traceable(like) else 0
 
 
 class Stride:
-    """A program for the runs of one problem. ``room`` is 0 if they cannot be given one."""
+    """A program for the runs of one problem. It has ``room`` for so many steps, if it is ``possible`` at all."""
 
-    def __init__(self, rules: Rules, start: Point) -> None:
+    def __init__(self, rules: Rules, start: Point, earlier: "Stride | None") -> None:
+        #: The step is traced for all the runs, so it outlives those that end.
+        self.traced: tuple[AgentFormula, tuple[float, Tensor] | None] | str | None = earlier.traced if earlier else None
         self.problem, self._rules, self._program = start.problem, rules, Program()
         self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
         self._rings: dict[str, Tensor] = {}
         self._halt = start.totals.new_zeros(1, dtype=torch.int64)
         if self.room and not self._plan(start):
             self.room = 0
-        self.room = min(self.room, max(1, int(_MOST_WORK / (self._program.work + 1))))
+        self.possible = self.room > 0
+        self.room = min(self.room, int(_MOST_WORK / (self._program.work + 1)))
 
     def _ring(self, name: str, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
-        return self._rings.setdefault(name, like.new_empty((self.room + 1, *(shape or like.shape))))
+        rows = 2 if name in _FORCES and not self._rules.keeps_forces else self.room + 1
+        if name not in self._rings:
+            self._rings[name] = like.new_empty((rows, *(shape or like.shape)))
+        return self._rings[name]
 
     def _plan(self, start: Point) -> bool:
-        (model, _, _, _, floors, relative, halts), problem, program = self._rules, self.problem, self._program
+        (model, _, _, _, floors, relative, halts, _), problem, program = self._rules, self.problem, self._program
         curved, rings = start.curvature is not None, self._rings
         potential = None if model.potential is None else model.potential_formula(problem, curved)
         engine = model.engines.serving(problem, False)
@@ -117,7 +125,8 @@ class Stride:
             self._own_kernel = optimizer.plan(self._program, problem, group, {**own, "out": led})
             if not self._own_kernel or plain:
                 return (0.0, start.totals.new_zeros((1, 1))) if self._own_kernel else None
-        if isinstance(found := attempt(lambda: self._traced_step(start)), str):
+        found = self.traced = self.traced or attempt(lambda: self._traced_step(start))
+        if isinstance(found, str):
             return None
         formula, bracket = found
         self._bracketed, (slope, constant) = bracket is not None, bracket or (0.0, start.totals.new_zeros((1, 1)))
@@ -171,7 +180,8 @@ class Stride:
                 "step", 0
             )
         self._drawn, self._halt[0] = steps, 0
-        return self.first(self._program.run(steps, self._halt.numpy()))
+        self._taken = self._program.run(steps, self._halt.numpy())
+        return self.first(self._taken)
 
     def first(self, steps: int) -> Taken:
         runs, rings = self.problem.runs, self._rings
@@ -182,7 +192,12 @@ class Stride:
         flat.formula = self.problem.formula
         old, new = (
             self._point(
-                flat, {name: rows[k : k + steps].flatten(0, 1) for name, rows in rings.items() if name in _FIELDS}
+                flat,
+                {
+                    name: rows[k : k + steps * (len(rows) > 2)].flatten(0, 1)
+                    for name, rows in rings.items()
+                    if name in _FIELDS
+                },
             )
             for k in (0, 1)
         )
@@ -199,14 +214,17 @@ class Stride:
             variants.draw(self.problem, steps)
         if self._own_kernel:
             optimizer.state[model.state]["step"] = int(rings["step"][steps])
-        copies = {id(rings[name]): rings[name][steps].clone() for name in _FIELDS if name in rings}
+        if steps < self._taken - 1 and not self._rules.keeps_forces:
+            return model.at(self.problem, rings["x"][steps].clone(), None, "curvature" in rings)
+        copies = {id(rows): rows[steps % len(rows)].clone() for name, rows in rings.items() if name in _FIELDS}
         return self._point(self.problem, {name: copies[id(rings[name])] for name in _FIELDS if name in rings})
 
     def _point(self, problem: Problem, tensors: dict[str, Tensor]) -> Point:
         return Point(problem, mu=None, **{"curvature": None, **tensors})  # type: ignore[arg-type]
 
 
-_FIELDS = "x", "y", "scale", "degree", "force", "curvature", "totals"
+_FORCES = "degree", "force", "curvature"
+_FIELDS = "x", "y", "scale", "totals", *_FORCES
 
 
 def _steady(model: Evaluator, problem: Problem, potential: AgentFormula | None, curved: bool) -> bool:

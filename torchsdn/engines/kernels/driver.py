@@ -48,8 +48,8 @@ def _drive(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halt:
             at += _HEAD + words[at + 4]
         if len(halt) and halt[0]:
             return step + 1
-        for k in range(len(moves)):
-            words[k] += moves[k]
+        for k in range(0, len(moves), 3):
+            words[moves[k]] += moves[k + 1 + step % 2]
     return steps
 
 
