@@ -10,12 +10,13 @@ from torchsdn.engines.agents import traceable
 from torchsdn.engines.blocks import blocks
 from torchsdn.engines.dense import derivative
 from torchsdn.engines.formula import EACH, measured_on, one
-from torchsdn.engines.problem import Problem, kernels
+from torchsdn.engines.problem import Problem, kernels, total
 from torchsdn.engines.program import Fields, Program
 from torchsdn.engines.splitmix import shifted, splitmix
 from torchsdn.formulas.expression import FALSE, Expr
 from torchsdn.formulas.pairs import Terms, Weighed, terms_of
 from torchsdn.formulas.tracing import Tape, attempt
+from torchsdn.formulas.values import kind_of
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.spaces import squared_norm
 
@@ -150,6 +151,24 @@ def _measured(problem: Problem, run: Tensor, i: Tensor, j: Tensor, xi: Tensor, x
 def _of(values: Tensor, run: Tensor, agent: Tensor) -> Tensor:
     """From a tensor of shape (runs or 1, n or 1)."""
     return values[run if len(values) > 1 else 0, agent if values.shape[1] > 1 else 0]
+
+
+def spread_change(old: Tensor, new: Tensor, scale: Tensor) -> tuple[Tensor, ...]:
+    """For each run and coordinate: the drop of ½Σ(x − mean)², and the largest |old − mean| and |scale|.
+
+    Both spreads are taken round the old mean, so a mean that moves counts against the drop.
+    """
+    if not traceable(old):
+        old, new = old.double(), new.double()
+        mean = old.mean(1, keepdim=True)
+        drops = ((old - new) * ((old - mean) + (new - mean))).transpose(1, 2).flatten(0, 1)
+        return total(drops).view(len(old), -1) / 2, (old - mean).abs().amax(1), scale.abs().amax(1).double()
+    (runs, n, d), program = old.shape, Program()
+    out = old.new_empty((runs, d, 3), dtype=torch.float64)
+    fields: Fields = {"old": old.contiguous(), "new": new.contiguous(), "scale": scale.contiguous(), "n": n, "out": out}
+    program.add(kernels("torchsdn.engines.kernels.spread").entry(kind_of(old.dtype), d), runs * d, old.numel(), fields)
+    program.run()
+    return out.unbind(2)
 
 
 def would_move(problem: Problem, y: Tensor, run: int, lr: float, allowed: Tensor) -> bool:

@@ -88,13 +88,13 @@ class Code(Instructions):
     def lane(self, vector: Expr, lane: int) -> Expr:
         return register(vector.kind, self._emit(f"extractelement {self._typed(vector, True)}, i32 {lane}"))
 
-    def across(self, vector: Expr) -> Expr:
-        """The lanes added in pairs, in a fixed order."""
+    def across(self, vector: Expr, op: str = "add") -> Expr:
+        """The lanes combined in pairs, in a fixed order."""
         kind, step = self._type(vector.kind, True), self.width
         while step := step // 2:
             order = f"<{self.width} x i32> <{', '.join(f'i32 {lane ^ step}' for lane in range(self.width))}>"
             swapped = self._emit(f"shufflevector {self._typed(vector, True)}, {kind} poison, {order}")
-            vector = vector + register(vector.kind, swapped, True)
+            vector = apply(op, vector, register(vector.kind, swapped, True))
         return self.lane(vector, 0)
 
     @contextmanager

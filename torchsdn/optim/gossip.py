@@ -121,14 +121,11 @@ class Spread(Theorem):
         self._group = group
 
     def check(self, step: Step) -> Check:
-        old, new, promised = step.old.y.double(), step.new.y.double(), step.move.promised
-        # Both spreads are taken round the old mean, so a mean that moves counts against the drop.
-        mean = old.mean(1, keepdim=True)
-        observed = total((old - new) * ((old - mean) + (new - mean))) / 2
+        drops, radius, size = meetings.spread_change(step.old.y, step.new.y, step.old.scale)
+        observed, promised = total(drops), step.move.promised
         # No meeting leaves the hull of the old states, and each rounds two of them.
-        last_place = torch.finfo(step.old.y.dtype).eps * step.old.scale.abs().amax(1).double()
-        radius = (old - mean).abs().amax(1) + last_place
-        rounding = 2 * ROUNDING_ULPS * _count(self._group, old) * total(last_place * radius)
+        last_place = torch.finfo(step.old.y.dtype).eps * size
+        rounding = 2 * ROUNDING_ULPS * _count(self._group, step.old.y) * total(last_place * (radius + last_place))
         return on_host(observed, torch.full_like(observed, torch.nan) if promised is None else promised, rounding)
 
     def overlooked(self, step: Step) -> Tensor:
