@@ -69,7 +69,8 @@ def _traced(problem: Problem) -> Formula:
     energy = None if dual.by_quadrature else one(tape, dual.energy(g, given).to(g.dtype))
     penalty = one(tape, dual.penalty(problem.like)) if isinstance(dual, Stored) else None
     terms = terms_of(
-        measured, Weighed(weight, energy, dual.built_in, dual.sharp or dual.links_all or bool(dual.count), penalty)
+        measured,
+        Weighed(weight, energy, dual.built_in, dual.sharp or dual.links_all or bool(dual.count), dual.sharp, penalty),
     )
     return Formula(terms, tape, _table(problem, weight, tape) if energy is None else {})
 

@@ -15,7 +15,9 @@ from torch import Tensor
 
 from torchsdn._torch_private import is_plain
 from torchsdn.formulas.agents import AgentFormula
+from torchsdn.formulas.expression import Expr
 from torchsdn.formulas.pairs import Formula
+from torchsdn.formulas.tracing import Tape
 from torchsdn.parts.duals import Dual
 from torchsdn.parts.links import Links
 from torchsdn.parts.measurements import Measurement, Radius
@@ -52,7 +54,9 @@ class Problem:
     space: Space = FLAT
     #: The last trace of the pairs, or what it could not follow.
     formula: Formula | str | None = field(default=None, init=False)
-    #: The same for the potential, with and without its curvature.
+    #: A stored dual's step, for each rate, where no function of the user's could change it.
+    dual_steps: dict[float, tuple[Expr | str, Tape]] = field(default_factory=dict, init=False)
+    #: The last trace of the potential, with and without its curvature.
     potentials: dict[bool, AgentFormula | str] = field(default_factory=dict, init=False)
 
     @cached_property

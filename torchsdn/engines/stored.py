@@ -25,8 +25,11 @@ def moved_dual(
 
     by_kernel = g is None and problem.links is None and not torch.is_grad_enabled() and uses_kernels(y)
     if by_kernel and isinstance(formula, Formula) and formula.terms.fault is FALSE:
-        tape = formula.tape.continued()
-        found = attempt(lambda: one(tape, moved(*(tape.input(name, EACH, y.dtype) for name in ("g", "mu", "start")))))
+        if not (problem.built_in and float(rate) in problem.dual_steps):
+            fresh = formula.tape.continued()
+            symbols = [fresh.input(name, EACH, y.dtype) for name in ("g", "mu", "start")]
+            problem.dual_steps = {float(rate): (attempt(lambda: one(fresh, moved(*symbols))), fresh)}
+        found, tape = problem.dual_steps[float(rate)]
         if not isinstance(found, str):
             program, out = Program(), mu.new_empty(mu.shape)
             buffers = {"points": y.contiguous(), "mu": mu.contiguous(), "start": start.contiguous(), "out": out}

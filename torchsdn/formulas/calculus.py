@@ -135,8 +135,11 @@ _RELATIVE = {"mul": 1, "div": 1, "neg": 1, "abs": 1, "square": 2, "sqrt": 0.5, "
 
 
 @lru_cache(maxsize=4096)
-def rounding_reach(of: Expr) -> Expr:
-    """Σ |t·∂f/∂t| over every intermediate t of f: its error in units of the last place. Zero if that is not finite."""
+def rounding_reach(of: Expr, last: bool = True) -> Expr:
+    """Σ |t·∂f/∂t| over every intermediate t of f: its error in units of the last place. Zero if that is not finite.
+
+    Without ``last``, |f| itself is left out.
+    """
 
     def rule(node: Expr, *errors: _Error) -> _Error:
         op, args = node.op, node.args
@@ -170,6 +173,6 @@ def rounding_reach(of: Expr) -> Expr:
         return _Error(relative, added(terms) if terms else None)
 
     (error,) = fold([of], rule)
-    reach = _Error(max(error.relative, 1), error.absolute).of(of)
+    reach = _Error(max(error.relative, 1) - (not last), error.absolute).of(of)
     poles = any(node.op in ("div", "pow", "log", "exp") and node.uses for node in nodes([reach]))
     return where(reach < math.inf, reach, 0) if poles else reach

@@ -36,6 +36,7 @@ class Weighed(NamedTuple):
     built_in: bool
     #: Whether λ is 0 or 1, and ψ is λ·g.
     flat: bool
+    sharp: bool = False
     penalty: Expr | None = None  # the factor of max(g, 0) in the Lyapunov value, under a stored dual
 
 
@@ -62,7 +63,9 @@ class Terms:
         #: λ, given that it is not 0.
         self.factor = constant(1, self.kind) if self.weight is self.linked.to(self.kind) else self.weight
 
-        self.g_size = rounding_reach(self.g) if measured.size is None else measured.size
+        #: Whether |Σψ| is to be added to the sizes. Under a sharp dual all terms have one sign, so that saves work.
+        self.energy_counts = weighed.sharp and measured.size is None
+        self.g_size = rounding_reach(self.g, not self.energy_counts) if measured.size is None else measured.size
         #: The rest of a pair's magnitude, beside |λ|·g_size.
         self.other_size = None if self.flat else energy_size
         self.lyapunov = None

@@ -29,7 +29,9 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
     problem = model.problem()
     if (k := model.dual.count) is not None and k >= (n := problem.like.shape[1]):
         raise ValueError(f"Nearest has k = {k}, but each of {n} agents has only {n - 1} others")
-    engine, y = model.engines.serving(problem, True), model.transformed(problem.like)
+    if model.engines.requested != "auto":
+        model.engines.serving(problem, True)
+    y = model.transformed(problem.like)
     probe.check_parts(problem, y)
     if model.potential is not None:
         with torch.enable_grad(), probe.in_torch("the potential f", "x", "agents"):
@@ -39,7 +41,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
         return
     links = [] if problem.links is None else [problem.links.j, problem.links.weight]
     ranks.check_same([*tensors, *(part for part in links if part is not None)])
-    if not isinstance(engine, Split):
+    if not isinstance(engine := model.engines.serving(problem, True), Split):
         futile = f"the {engine.name} engine cannot share one run, so each of them does all the work"
     elif isinstance(model.dual, Stored):
         futile = "each of them holds and moves the whole stored dual, so only the forces are shared"

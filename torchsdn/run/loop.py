@@ -28,7 +28,7 @@ from torchsdn.run.recorder import Recorder
 from torchsdn.run.rest import Rest, search_failure
 from torchsdn.run.steppers import Direct, stepper
 from torchsdn.run.stopping import Status, Stopping, sound
-from torchsdn.run.strides import Rules
+from torchsdn.run.strides import Rules, Stride
 from torchsdn.run.variants import Variant
 from torchsdn.run.variation import Variants
 from torchsdn.run.watch import Watcher
@@ -114,19 +114,24 @@ class Run:
 
         Where nothing needs to see each step, it may instead take up to ``most`` on which no run ends.
         """
-        old, lr = self.point, float(self.group["lr"])
-        if most > 1 and self._pacer.is_due(old, self._rules) and self._stride(most, lr):
-            return
-        movers, afterwards = self.variants.next_step(self.evaluator, old.problem)
-        move, new = self._stepper.step(self.evaluator, old, movers, afterwards)
-        measured = self._measure(old, new, move.bracket)
+        lr, taken = float(self.group["lr"]), None
+        if most > 1 and self._pacer.is_due(self.point, self._rules):
+            strode, taken = self._stride(most, lr)
+            if strode and taken is None:
+                return
+        _, new, move, measured = taken = taken or self._step()
         with np.errstate(all="ignore"):
-            entry = self._judge.entries(Taken(old, new, move, measured), self._measured, self.members.live, lr)
+            entry = self._judge.entries(taken, self._measured, self.members.live, lr)
             attempt = _Attempt(new, measured, entry, self._ends(measured, move, lr))
             if self.callback is not None:
                 self._call_back(self.callback, attempt)
             self._judge.mark_rises(attempt.entry, self._measured)
         self._record(attempt)
+
+    def _step(self) -> Taken:
+        movers, afterwards = self.variants.next_step(self.evaluator, self.point.problem)
+        move, new = self._stepper.step(self.evaluator, self.point, movers, afterwards)
+        return Taken(self.point, new, move, self._measure(self.point, new, move.bracket))
 
     def _rules(self) -> Rules | None:
         """None where the user's code could tell the steps apart."""
@@ -140,14 +145,21 @@ class Run:
         limits = stopping.floors, stopping.relative, halts, self._may_rest() and not halts
         return Rules(self.evaluator, optimizer, self.group, variants, *limits)
 
-    def _stride(self, most: int, lr: float) -> bool:
-        """Take steps in one call, and record those before the first that needs a closer look."""
+    def _stride(self, most: int, lr: float) -> tuple[bool, Taken | None]:
+        """Take steps in one call, and record those before the first that needs a closer look.
+
+        Return whether there were any, and that next step unless it must be taken again.
+        """
+        stride = self._pacer.take(self.point, most)
+        steps = self._ordinary(stride, lr)
+        self.point, following = stride.keep(steps)
+        self._pacer.note(steps, wasted=following is None)
+        if steps:
+            self._record_each(stride.first(steps), steps, lr)
+        return steps > 0, following
+
+    def _record_each(self, taken: Taken, steps: int, lr: float) -> None:
         live, count = self.members.live, len(self.members.live)
-        taken = self._pacer.take(self.point, most)
-        steps = self._ordinary(taken, lr)
-        taken, self.point = self._pacer.keep(taken, steps)
-        if not steps:
-            return False
         before, each = np.concatenate([self._measured, taken.measured[:-count]]), np.tile(live, steps)
         with np.errstate(all="ignore"):
             entry = self._judge.entries(taken, before, each, lr)
@@ -159,17 +171,17 @@ class Run:
         self.last_step, self._measured = LastStep(taken.old.y[-count:].clone(), live), taken.measured[-count:].copy()
         self.recorder.offer_each(self.step + 1, taken.new.x.unflatten(0, (steps, count)), self._whole)
         self.step += steps
-        return True
 
-    def _ordinary(self, taken: Taken, lr: float) -> int:
+    def _ordinary(self, stride: Stride, lr: float) -> int:
         """How many of the first steps surely end no run."""
-        live, rows = self.members.live, taken.measured
+        live, rows = self.members.live, stride.measured
         eventful = ~(sound(rows) & np.isfinite(rows["magnitude"]))
-        if self._pacer.halts:
+        if stride.halts:
             eventful |= rows["moved"] == 0
         elif self._may_rest():
             self.stopping.forget()
-            each, free = np.tile(live, len(rows) // len(live)), self.variants.free(taken.old.problem)
+            taken = stride.first(steps := len(rows) // len(live))
+            each, free = np.tile(live, steps), self.variants.free(taken.old.problem)
             ends = self.stopping.ends(rows, each, taken.old, taken.move, lr, free=free, whole=False)
             eventful |= ends is not None and ends > 0
         steps = int(eventful.argmax() if eventful.any() else len(rows)) // len(live)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.problem import Problem, as_runs
+from torchsdn.engines.select import select
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import ROUNDING_ULPS
 from torchsdn.optim.theorem import rounding_inside_g
@@ -53,7 +54,7 @@ def record_of(run: Run) -> Record:
         step_sizes=column("step_size", 1),
         edges=column("degrees") / 2,
         distance=None if run.reference is None else column("distance"),
-        engine=run.model.engine,
+        engine=select(model.engines.requested, run.point.problem).name,
         promised=column("promised", 1),
         observed=column("observed", 1),
         violated=column("violated", 1) > 0,

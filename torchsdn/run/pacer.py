@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 from torchsdn.lagrangian.point import Point
-from torchsdn.run.judge import Taken
 from torchsdn.run.strides import FEWEST_STEPS, MOST_STEPS, Rules, Stride, room_for
 
 
@@ -12,7 +11,7 @@ class Pacer:
 
     def __init__(self) -> None:
         self._stride: Stride | None = None
-        self._pause, self._waiting, self._length, self._hopeless, self.halts = 0, 0, 256, False, False
+        self._pause, self._waiting, self._length, self._hopeless = 0, 0, 256, False
 
     def is_due(self, point: Point, rules: Callable[[], Rules | None]) -> bool:
         self._waiting -= 1
@@ -20,21 +19,19 @@ class Pacer:
             return False
         if self._stride is None or self._stride.problem is not point.problem:
             found = None if point.mu is not None else rules()
-            self._stride, self.halts = found and Stride(found, point, self._stride), bool(found and found.halts)
+            self._stride = found and Stride(found, point, self._stride)
             self._hopeless = self._stride is None or not self._stride.possible
         return self._stride is not None and self._stride.room >= FEWEST_STEPS
 
-    def take(self, point: Point, most: int) -> Taken:
+    def take(self, point: Point, most: int) -> Stride:
         assert self._stride is not None
         self._asked = min(most, self._length, self._stride.room)
-        return self._stride.take(point, self._asked)
+        self._stride.take(point, self._asked)
+        return self._stride
 
-    def keep(self, taken: Taken, steps: int) -> tuple[Taken, Point]:
-        """The first steps of those taken, and where they end."""
-        assert self._stride is not None
+    def note(self, steps: int, wasted: bool) -> None:
+        """So many of the steps counted. ``wasted`` says that the next must be taken again."""
         if steps < self._asked:
-            # The step that cut it short is the loop's.
-            self._pause = min(64, 2 * self._pause + 1) if steps < FEWEST_STEPS else 0
-            self._waiting, taken = 1 + self._pause, self._stride.first(steps) if steps else taken
-        self._length = min(MOST_STEPS, max(16, 2 * steps) if steps < self._asked else 4 * self._length)
-        return taken, self._stride.keep(steps)
+            self._pause = min(64, 2 * self._pause + 1) if steps < FEWEST_STEPS - 2 * (not wasted) else 0
+            self._waiting = self._pause + wasted
+        self._length = min(MOST_STEPS, max(32, 2 * steps) if steps < self._asked else 4 * self._length)

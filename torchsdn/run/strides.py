@@ -6,6 +6,7 @@ Every step's point goes into a row of a ring, and the run then judges the rows a
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -58,7 +59,7 @@ class Stride:
     def __init__(self, rules: Rules, start: Point, earlier: "Stride | None") -> None:
         #: The step is traced for all the runs, so it outlives those that end.
         self.traced: tuple[AgentFormula, tuple[float, Tensor] | None] | str | None = earlier.traced if earlier else None
-        self.problem, self._rules, self._program = start.problem, rules, Program()
+        self.problem, self._rules, self.halts, self._program = start.problem, rules, rules.halts, Program()
         self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
         self._rings: dict[str, Tensor] = {}
         self._halt = start.totals.new_zeros(1, dtype=torch.int64)
@@ -165,8 +166,8 @@ class Stride:
             outputs["constant"] = agents.columns(move.bracket[1])
         return agents.formula(outputs), move.bracket
 
-    def take(self, start: Point, steps: int) -> Taken:
-        """At most so many. Nothing counts until ``keep``."""
+    def take(self, start: Point, steps: int) -> None:
+        """At most so many, of which ``measured`` then tells. Nothing counts until ``keep``."""
         (model, optimizer, _, variants, *_), rings = self._rules, self._rings
         for name in ("x", "y", "scale", "degree", "force", "curvature", "totals"):
             if name in rings:
@@ -181,7 +182,7 @@ class Stride:
             )
         self._drawn, self._halt[0] = steps, 0
         self._taken = self._program.run(steps, self._halt.numpy())
-        return self.first(self._taken)
+        self.measured = rings["measured"][: self._taken].numpy().view(MEASURES).reshape(-1)
 
     def first(self, steps: int) -> Taken:
         runs, rings = self.problem.runs, self._rings
@@ -201,13 +202,16 @@ class Stride:
             )
             for k in (0, 1)
         )
-        # Only whether there is a bracket is asked of a step that has been measured.
-        move = Move([], bracket=(0.0, new.totals) if self._bracketed else None)
+        move = self._move()
         move.promised = rings["promised"][:steps].flatten() if self._own_kernel else None
-        return Taken(old, new, move, rings["measured"][:steps].numpy().view(MEASURES).reshape(-1))
+        return Taken(old, new, move, self.measured[: len(new.x)])
 
-    def keep(self, steps: int) -> Point:
-        """Count the first steps of those taken, and return where they end."""
+    def _move(self) -> Move:
+        # Only whether there is a bracket is asked of a step that has been measured.
+        return Move([], bracket=(0.0, self._halt) if self._bracketed else None)
+
+    def keep(self, steps: int) -> tuple[Point, Taken | None]:
+        """Count the first steps of those taken. Return where they end, and the next one if it can serve as it is."""
         (model, optimizer, _, variants, *_), rings = self._rules, self._rings
         if self._drawn_from is not None and steps < self._drawn:
             variants.load_state_dict(self._drawn_from)
@@ -215,7 +219,18 @@ class Stride:
         if self._own_kernel:
             optimizer.state[model.state]["step"] = int(rings["step"][steps])
         if steps < self._taken - 1 and not self._rules.keeps_forces:
-            return model.at(self.problem, rings["x"][steps].clone(), None, "curvature" in rings)
+            return model.at(self.problem, rings["x"][steps].clone(), None, "curvature" in rings), None
+        old, measured = self._copy(steps), self.measured[steps * self.problem.count :].copy()
+        serves = (
+            steps == self._taken - 1
+            and variants.steady
+            and not self._own_kernel
+            and np.isfinite(measured["magnitude"]).all()
+        )
+        return old, Taken(old, self._copy(steps + 1), self._move(), measured) if serves else None
+
+    def _copy(self, steps: int) -> Point:
+        rings = self._rings
         copies = {id(rows): rows[steps % len(rows)].clone() for name, rows in rings.items() if name in _FIELDS}
         return self._point(self.problem, {name: copies[id(rings[name])] for name in _FIELDS if name in rings})
 

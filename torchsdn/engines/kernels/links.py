@@ -119,5 +119,5 @@ def _summing(terms: Terms, layout: Layout, curvature: bool, graph: _Graph | None
                 code.write(
                     field(name), place if column < 0 else place * d + column % d, code.across(code[variable]).to(kind)
                 )
-        write_totals(code, job, {name: tally.total() for name, tally in totals.items()})
+        write_totals(code, job, {name: tally.total() for name, tally in totals.items()}, terms)
     return generated(code)

@@ -8,14 +8,28 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.problem import Problem, two_sum
+from torchsdn.engines.problem import MAGNITUDE, Problem, two_sum
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 from torchsdn.formulas.code import Code, Variable, field
 from torchsdn.formulas.elementary import multiply_add
-from torchsdn.formulas.expression import DOUBLE, FALSE, TRUE, Expr, constant, load, ramp, substitute, symbol, where
+from torchsdn.formulas.expression import (
+    DOUBLE,
+    FALSE,
+    TRUE,
+    WHOLE,
+    Expr,
+    constant,
+    load,
+    ramp,
+    smaller,
+    substitute,
+    symbol,
+    where,
+)
 from torchsdn.formulas.pairs import Terms
 
 ZERO = constant(0, DOUBLE)
+_LARGEST = 2.0**1022
 _CPU = torch.device("cpu")
 
 
@@ -34,6 +48,9 @@ class Tally:
 
     def total(self) -> Expr:
         return self._code[self._sum] if self._lost is None else self._code[self._sum] + self._code[self._lost]
+
+    def even_if_infinite(self) -> Expr:
+        return where(self.total().is_nan(), self._code[self._sum], self.total())
 
 
 class Column(NamedTuple):
@@ -79,10 +96,12 @@ def add_pair(code: Code, sums: dict[str, Variable], columns: list[Column], activ
         code[sums[name]] = where(active & mask, after, before)
 
 
-def write_totals(code: Code, job: Expr, totals: Mapping[str, Expr]) -> None:
+def write_totals(code: Code, job: Expr, totals: Mapping[str, Expr], terms: Terms | None = None) -> None:
     """One job's share of ``Sums.totals``, from a sum for each lane."""
     names = "energy", "lyapunov" if "lyapunov" in totals else "energy", "size", "ties"
     across = {name: code.across(totals[name]) for name in dict.fromkeys(names) if name in totals}
+    if terms is not None and terms.energy_counts:
+        across["size"] += abs(across["energy"])
     for column, name in enumerate(names):
         code.write(field("parts"), job * 4 + column, across.get(name, ZERO))
 
@@ -101,7 +120,11 @@ def _adding_up() -> Entry:
         with code.each(run * jobs, (run + 1) * jobs) as job:
             tally.add(load(field("parts"), ramp(job * 4), DOUBLE))
         earlier = load(field("earlier"), row, DOUBLE, ~field("earlier").equals(0))
-        code.write(field("totals"), row, earlier + tally.total() * field("share", DOUBLE))
+        total = earlier + tally.even_if_infinite() * field("share", DOUBLE)
+        # The magnitude overflows a little before the energy does.
+        code.write(
+            field("totals"), row, where(ramp(constant(0, WHOLE)).equals(MAGNITUDE), smaller(_LARGEST, total), total)
+        )
     return generated(code)
 
 

@@ -153,7 +153,7 @@ class Summing(Task):
         for place, name in enumerate(self._signed):
             code.write(field("force" if place < d else "curvature"), row * d + place % d, sums[name].to(kind), present)
         mass = table("masses", kind, run, agents, present).to(DOUBLE) if self._layout.mass else 1
-        write_totals(code, job, {name: where(present, value * mass, ZERO) for name, value in sums.items()})
+        write_totals(code, job, {name: where(present, value * mass, ZERO) for name, value in sums.items()}, self._terms)
 
 
 class Ranking(Task):

@@ -139,9 +139,15 @@ class Walk:
     def _visit(self, task: Task, first: Expr, last: Expr, wanted: Expr, times: Expr | None) -> None:
         with self.code.each(first, last, LANES) as tile:
             task.begin_visit()
-            with self.code.each(tile, smaller(tile + LANES, last)) as place:
-                speaker = {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
-                task.meet(speaker, wanted & ~self._places.equals(place))
+            # Most tiles hold none of the listeners, and their loop need not look out for them.
+            own = self.code.some(wanted & (self._places >= tile) & (self._places < tile + LANES))
+            for careful in (True, False):
+                with (
+                    self.code.when(own if careful else ~own),
+                    self.code.each(tile, smaller(tile + LANES, last)) as place,
+                ):
+                    speaker = {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
+                    task.meet(speaker, wanted & ~self._places.equals(place) if careful else wanted)
             task.end_visit(times)
 
     def _span(self, cell: Expr) -> list[Expr]:
