@@ -197,6 +197,13 @@ def test_a_float64_table_in_a_float32_model_leaves_the_check_its_teeth():
     assert wanted.totals[0, 2] < found.totals[0, 2] < 20 * wanted.totals[0, 2]
 
 
+@pytest.mark.parametrize("dual", [sdn.Aligned, sdn.Conflicting])
+def test_a_g_that_is_linear_in_xj_is_added_at_a_cell_s_mean(dual):
+    model = sdn.Lagrangian(points(2, 900, 2) * 4 - 2, sdn.Product(), dual=dual(), mass=points(900) + 0.5)
+    found, wanted = agrees(model, True, 1e-14)
+    assert model.engine == "tree" and (found.totals[:, 2] > wanted.totals[:, 2]).all()
+
+
 def test_a_lone_agent_follows_its_faint_neighbours():
     x = torch.cat([points(999, 2) * 0.5, torch.tensor([[0.8, 0.8]])])
     model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(5000))

@@ -23,6 +23,11 @@ def bcd(**options):
 RING = sdn.Graph(range(30), [*range(1, 30), 0])
 CASES = {
     "bounds": (lambda: sdn.Lagrangian(uniform(3, 30, 1), sdn.Distance(uniform(3, 30, seed=1) / 3)), bcd(), list),
+    "ensemble": (
+        lambda: sdn.Lagrangian(uniform(40, 9, 1), sdn.Distance(0.2), mass=uniform(40, 9) + 1),
+        bcd(lr=0.6),
+        list,
+    ),
     "float32": (lambda: sdn.Lagrangian(uniform(30).astype(np.float32), sdn.Distance(0.2)), bcd(lr=0.3), list),
     "own g": (lambda: sdn.Lagrangian(uniform(2, 30, 2), soft, lambda x: x.sin().sum(-1) / 9), bcd(m=1, lr=0.1), list),
     "violated": (lambda: sdn.Lagrangian(uniform(30), lambda a, b: 3 * (a - b) ** 2 - 9), bcd(m=1), list),

@@ -105,6 +105,19 @@ def derivative(of: Expr, variable: Expr) -> Expr:
     return constant(0, variable.kind) if tangent is None else tangent.whole().to(variable.kind)
 
 
+def is_affine(roots: list[Expr], name: str) -> bool:
+    """Whether each is a constant plus a linear function of the symbols with this name."""
+
+    def degree(node: Expr, *degrees: float) -> float:
+        if name not in node.uses or node.op == "symbol":
+            return float(name in node.uses)
+        if node.op in ("add", "sub", "neg") or (node.op == "div" and not degrees[1]):
+            return max(degrees)
+        return sum(degrees) if node.op == "mul" else math.inf
+
+    return max(fold(roots, degree)) <= 1
+
+
 def second_derivative(slope: Expr, variable: Expr) -> Expr:
     """Zero where there is none."""
     bend = derivative(slope, variable)

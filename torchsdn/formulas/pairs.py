@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsdn.formulas.antiderivative import integral
-from torchsdn.formulas.calculus import derivative, rounding_reach, second_derivative
+from torchsdn.formulas.calculus import derivative, is_affine, rounding_reach, second_derivative
 from torchsdn.formulas.expression import FALSE, TRUE, TRUTH, Expr, constant, larger, nodes, substitute, symbol, where
 from torchsdn.formulas.intervals import Interval, enclose
 from torchsdn.formulas.tracing import Tape, out_of_range
@@ -82,6 +82,8 @@ class Terms:
         found = nodes([self.g, *self.slopes], lambda node: node.uses <= {"j"})
         self.of_speaker = [node for node in found if node.uses == {"j"}]
         self.uses = frozenset[str]().union(self.g.uses, self.weight.uses, *(slope.uses for slope in self.slopes))
+        #: Whether speakers who are all linked add up to as many at their mean.
+        self.by_mean = weighed.sharp and "j" not in self.uses and is_affine([self.g, *self.slopes, *self.bends], "xj")
         box = [*self.of_speaker, *(symbol("xj", self.kind, axis) for axis in range(self.d))]
         (bounds,) = enclose(
             [self.g], {node: Interval(node, symbol("high", node.kind, k)) for k, node in enumerate(box)}

@@ -143,7 +143,9 @@ class Run:
         # Where only some agents have a turn, a step that moves nothing is common, and the forces must be asked.
         halts = self._may_rest() and (variants.steady or variants.drifts or not optimizer.is_arithmetic(self.group))
         limits = stopping.floors, stopping.relative, halts, self._may_rest() and not halts
-        return Rules(self.evaluator, optimizer, self.group, variants, *limits)
+        plain = variants.steady and not variants.drifts and optimizer.is_arithmetic(self.group)
+        decisive = halts and plain and float(self.group["lr"]) >= stopping.full_rate
+        return Rules(self.evaluator, optimizer, self.group, variants, *limits, decisive)
 
     def _stride(self, most: int, lr: float) -> tuple[bool, Taken | None]:
         """Take steps in one call, and record those before the first that needs a closer look.
@@ -151,46 +153,72 @@ class Run:
         Return whether there were any, and that next step unless it must be taken again.
         """
         stride = self._pacer.take(self.point, most)
-        steps = self._ordinary(stride, lr)
+        steps, rest_at = self._ordinary(stride, lr)
         self.point, following = stride.keep(steps)
         self._pacer.note(steps, wasted=following is None)
         if steps:
-            self._record_each(stride.first(steps), steps, lr)
-        return steps > 0, following
+            self._record_each(stride.first(steps), rest_at.clip(max=steps), lr)
+        return steps > 0, None if rest_at.min() < steps else following
 
-    def _record_each(self, taken: Taken, steps: int, lr: float) -> None:
-        live, count = self.members.live, len(self.members.live)
+    def _ordinary(self, stride: Stride, lr: float) -> tuple[int, np.ndarray]:
+        """How many of the first steps need no closer look; and for each run, the step on which it plainly rests."""
+        live = self.members.live
+        rows = stride.measured.reshape(-1, len(live))
+        eventful, quiet = ~(sound(rows) & np.isfinite(rows["magnitude"])), rows["moved"] == 0
+        going = ~np.logical_or.accumulate(quiet & ~eventful & stride.decisive)
+        if stride.halts:
+            eventful |= quiet
+        elif self._may_rest():
+            self.stopping.forget()
+            old, _, move, flat = stride.first(len(rows))
+            each, free = np.tile(live, len(rows)), self.variants.free(old.problem)
+            ends = self.stopping.ends(flat, each, old, move, lr, free=free, whole=False)
+            eventful |= ends is not None and ends.reshape(rows.shape) > 0
+        steps = int(np.append((eventful & going).any(1) | ~going.any(1), True).argmax())
+        if self._may_rest():
+            self.stopping.note_rate(lr)
+        if self._may_cycle():
+            steps = self.stopping.before_a_repeat(np.where(going, rows["fingerprint"], np.nan)[:steps], live)
+        else:
+            self.stopping.forget()
+        return steps, going.sum(0)
+
+    def _record_each(self, taken: Taken, counted: np.ndarray, lr: float) -> None:
+        """``counted`` has the steps that count for each run. One with fewer than the most has come to rest."""
+        live, steps = self.members.live, int(counted.max())
+        shape, number = (steps, count := len(live)), np.arange(steps)[:, None]
         before, each = np.concatenate([self._measured, taken.measured[:-count]]), np.tile(live, steps)
         with np.errstate(all="ignore"):
             entry = self._judge.entries(taken, before, each, lr)
             self._judge.mark_rises(entry, before)
-        self.members.near_ties[live] += (before["near_ties"] > 0).reshape(steps, count).sum(0)
-        self.ledger.append(live, entry.reshape(steps, count))
+        self.members.near_ties[live] += ((before["near_ties"] > 0).reshape(shape) & (number <= counted)).sum(0)
+        pages, ends = entry.reshape(shape), np.unique(counted).tolist()
+        for first, last in zip([0, *ends], ends, strict=False):
+            if first < last:
+                self.ledger.append(live[counted >= last], np.ascontiguousarray(pages[first:last, counted >= last]))
+        ledger.numbers(pages)[number >= counted] = 0
         self.examiner.note(entry, each, self.step + 1, count)
-        self.stopping.remember(taken.measured.reshape(steps, count)[0 if self._may_cycle() else -1 :], live)
+        self.stopping.remember(taken.measured.reshape(shape)[0 if self._may_cycle() else -1 :], live)
         self.last_step, self._measured = LastStep(taken.old.y[-count:].clone(), live), taken.measured[-count:].copy()
-        self.recorder.offer_each(self.step + 1, taken.new.x.unflatten(0, (steps, count)), self._whole)
+        states, resting = taken.new.x.unflatten(0, shape), np.flatnonzero(counted < steps)
+        places = counted[resting] * count + resting
+        still = taken.old.x[places.tolist()]
+        for position, x in zip(resting.tolist(), still, strict=True) if self.recorder.every else ():
+            states[counted[position] :, position] = x
+        self.recorder.offer_each(self.step + 1, states, self._whole)
+        if len(resting):
+            self._leave_at_rest(counted, still, np.sqrt(taken.measured["squared_step"][places]))
         self.step += steps
 
-    def _ordinary(self, stride: Stride, lr: float) -> int:
-        """How many of the first steps surely end no run."""
-        live, rows = self.members.live, stride.measured
-        eventful = ~(sound(rows) & np.isfinite(rows["magnitude"]))
-        if stride.halts:
-            eventful |= rows["moved"] == 0
-        elif self._may_rest():
-            self.stopping.forget()
-            taken = stride.first(steps := len(rows) // len(live))
-            each, free = np.tile(live, steps), self.variants.free(taken.old.problem)
-            ends = self.stopping.ends(rows, each, taken.old, taken.move, lr, free=free, whole=False)
-            eventful |= ends is not None and ends > 0
-        steps = int(eventful.argmax() if eventful.any() else len(rows)) // len(live)
-        if self._may_rest():
-            self.stopping.note_rate(lr)
-        if not self._may_cycle():
-            self.stopping.forget()
-            return steps
-        return self.stopping.before_a_repeat(rows.reshape(-1, len(live))[:steps], live)
+    def _leave_at_rest(self, counted: np.ndarray, x: Tensor, sizes: np.ndarray) -> None:
+        members, model, going = self.members, self.evaluator, counted == counted.max()
+        runs = members.live[~going]
+        point = model.at(model.problem(torch.from_numpy(runs)), x, None, self._curvature)
+        model.write(x, None, point.problem.runs)
+        members.moves[members.live] = np.nan
+        members.ends[runs], members.ended_at[runs] = self._come_to_rest(point, runs, sizes), self.step + counted[~going]
+        members.live, self._measured = members.live[going], self._measured[going]
+        self.point = among(model, self.point, going)
 
     def _may_rest(self) -> bool:
         return self.stop_early and not self.variants.noisy
@@ -250,17 +278,17 @@ class Run:
             members.causes[int(members.live[position])] = search_failure(self.evaluator, self.point, position)
         members.moves[members.live] = np.nan
         if (quiet := ends == Status.CONVERGED).any():
-            ends[quiet] = self._come_to_rest(quiet, attempt.entry["step_size"][quiet])
+            point = self.point if quiet.all() else among(self.evaluator, self.point, quiet)
+            ends[quiet] = self._come_to_rest(point, members.live[quiet], attempt.entry["step_size"][quiet])
         put_back(self.evaluator, attempt.point, ends == Status.CYCLE)
         members.ends[members.live], members.ended_at[members.live] = ends, self.step + counts
         members.live, self._measured = members.live[going], attempt.measured[going]
         self.point = among(self.evaluator, attempt.point, going)
         return counts
 
-    def _come_to_rest(self, quiet: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """For the live runs whose step was quiet: converged, or stalled if a large force is left."""
-        members, runs = self.members, self.members.live[quiet]
-        point = self.point if quiet.all() else among(self.evaluator, self.point, quiet)
+    def _come_to_rest(self, point: Point, runs: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """For runs whose step from ``point`` was quiet: converged, or stalled if a large force is left."""
+        members = self.members
         free = self.variants.free(point.problem)
         members.pulls[runs], causes = self.rest.examine(self.evaluator, self.group, point, free, runs, sizes)
         most = self.stopping.floors.cpu().numpy()[runs] * point.y.shape[2] ** 0.5

@@ -23,7 +23,8 @@ _SUMS = "magnitude", "moved", "broken", "squared_step", "bracketed", "degrees", 
 def plan(
     program: Program, problem: Problem, step: Fields, bracket: tuple[float, Tensor], floor: Tensor, relative: float
 ) -> None:
-    """``step`` has the two points' tensors, the ``rows`` to fill, and ``halt``, set by a step that may end a run."""
+    """``step`` has the two points' tensors, the ``rows`` to fill, and ``halt``, which is set by a step that is not
+    finite, or that is quiet for ``halt_at`` runs."""
     (_, n, d), runs, masses, (slope, constants) = problem.like.shape, problem.count, problem.masses, bracket
     chunks = -(-n * d // _CHUNK)
     fields = {**step, **table_fields("constants", constants), **table_fields("masses", masses)}
@@ -84,7 +85,9 @@ def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wra
 
 @cache
 def _gathering() -> Entry:
+    """All its jobs are one call."""
     code, chunks = Code(2), field("chunks")
+    quiet = code.variable(constant(0, WHOLE))
     with code.each(code.first, code.last) as run:
         row = {name: load(field("totals"), run * 4 + column, DOUBLE) for column, name in enumerate(_NAMES[:4])}
         sums = {name: code.variable(row.get(name, _zero(name))) for name in _SUMS}
@@ -96,6 +99,7 @@ def _gathering() -> Entry:
         for column, name in enumerate(_NAMES):
             code.write(field("rows"), run * COLUMNS + column, row[name])
         unsound = (row["broken"] > 0) | ~(abs(row["lyapunov"]) + row["magnitude"] < math.inf)
-        with code.when((row["moved"].equals(0) | unsound) & ~field("halt").equals(0)):
+        code[quiet] += row["moved"].equals(0).to(WHOLE)
+        with code.when(((code[quiet] >= field("halt_at")) | unsound) & ~field("halt").equals(0)):
             code.write(field("halt"), constant(0, WHOLE), constant(1, WHOLE))
     return generated(code)

@@ -64,9 +64,9 @@ class Stopping:
         self._remembered += len(prints)
 
     def before_a_repeat(self, rows: np.ndarray, live: np.ndarray) -> int:
-        """How many of these steps come before the first that returns to an earlier state."""
+        """How many of the steps with these fingerprints come before the first that returns to an earlier state."""
         seen = self._fingerprints[: self._remembered, live]
-        prints = np.concatenate([seen, rows["fingerprint"]]).T.copy()
+        prints = np.concatenate([seen, rows]).T.copy()
         if np.diff(np.sort(prints)).all():
             return len(rows)
         order = prints.argsort(kind="stable")

@@ -45,6 +45,8 @@ class Rules(NamedTuple):
     halts: bool
     #: Whether the forces at every step will be looked at. Otherwise only the last two are kept.
     keeps_forces: bool
+    #: Whether such a step is sure to end its run, so that the others need not wait for that to be seen to.
+    decisive: bool
 
 
 def room_for(like: Tensor, runs: int) -> int:
@@ -59,7 +61,8 @@ class Stride:
     def __init__(self, rules: Rules, start: Point, earlier: "Stride | None") -> None:
         #: The step is traced for all the runs, so it outlives those that end.
         self.traced: tuple[AgentFormula, tuple[float, Tensor] | None] | str | None = earlier.traced if earlier else None
-        self.problem, self._rules, self.halts, self._program = start.problem, rules, rules.halts, Program()
+        self.problem, self._rules, self._program = start.problem, rules, Program()
+        self.halts, self.decisive = rules.halts, rules.decisive
         self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
         self._rings: dict[str, Tensor] = {}
         self._halt = start.totals.new_zeros(1, dtype=torch.int64)
@@ -75,7 +78,11 @@ class Stride:
         return self._rings[name]
 
     def _plan(self, start: Point) -> bool:
-        (model, _, _, _, floors, relative, halts, _), problem, program = self._rules, self.problem, self._program
+        (model, _, _, _, floors, relative, halts, _, decisive), problem, program = (
+            self._rules,
+            self.problem,
+            self._program,
+        )
         curved, rings = start.curvature is not None, self._rings
         potential = None if model.potential is None else model.potential_formula(problem, curved)
         engine = model.engines.serving(problem, False)
@@ -104,6 +111,7 @@ class Stride:
         step = {**step, "before": Moving(rings["y"]), "after": new["y"], "old_degree": Moving(rings["degree"])}
         rows = Moving(self._ring("measured", start.totals, (len(start.x), COLUMNS)))
         step = {**step, "rows": rows, "halt": self._halt if halts else None}
+        step = {**step, "halt_at": -(-problem.count // 2) if decisive else 1}
         kernels("torchsdn.run.measures_kernel").plan(
             program, problem, step, bracket, pick(floors, problem.runs), relative
         )

@@ -44,7 +44,9 @@ class Packets:
         problem, program = self._problem, self._program
         # Which places listen is known only once the tree stands.
         growing = Program() if self._route.some_rows else program
-        forest = cells.grow(growing, problem, x, moments=bool(self._ball) or problem.mass is not None)
+        forest = cells.grow(
+            growing, problem, x, moments=bool(self._ball) or self._formula.terms.by_mean or problem.mass is not None
+        )
         self._fields |= forest
         if self._route.some_rows:
             growing.run()

@@ -99,10 +99,10 @@ class Summing(Task):
         g, linked, tie, weight, *slopes = enclose(substitute(roots, self._values), cell.box)
         wanted, heard = wanted & ~g.unsure() & _never(tie), self._heard(cell.number, cell.members)
         if terms.flat:
-            whole = code.now(wanted & linked.low & ~linked.doubt) if self._ball else None
+            whole = code.now(wanted & linked.low & ~linked.doubt) if self._ball or terms.by_mean else None
             if whole is not None:
                 with code.when(whole):
-                    self._add_moments(cell, heard, whole)
+                    (self._add_moments if self._ball else self._add_mean)(cell, heard, whole)
             return wanted & _never(linked) if whole is None else whole | (wanted & _never(linked))
         # A cell's share of what may be left out is its share of the agents.
         largest, doubt = (weight.high, weight.doubt) if nonnegative(terms.weight) else (weight.size(), weight.unsure())
@@ -126,10 +126,19 @@ class Summing(Task):
         return settled
 
     def surely_near(self, cell: Cell) -> Expr:
-        if self._ball or not self._terms.flat:
+        if self._ball or self._terms.by_mean or not self._terms.flat:
             return FALSE
         (linked,) = enclose(substitute([self._terms.linked], self._values), cell.box)
         return linked.low & (cell.members <= _LARGEST_UNTESTED)
+
+    def _add_mean(self, cell: Cell, heard: Expr, whole: Expr) -> None:
+        terms, kind = self._terms, self._terms.kind
+        mean = {symbol("xj", kind, axis): self._moment(cell.number, axis).to(kind) for axis in range(terms.d)}
+        g, size, *slopes = substitute([terms.g, terms.g_size, *self._signed.values()], self._values)
+        found = dict(zip(["energy", *self._signed], substitute([g, *slopes], mean), strict=True))
+        found |= {"degree": constant(1, kind), "size": enclose([size], cell.box)[0].high}
+        for name, value in found.items():
+            self._tallies[name].add(where(whole, heard * value.to(DOUBLE), 0))
 
     def _add_moments(self, cell: Cell, heard: Expr, whole: Expr) -> None:
         kind, d = self._terms.kind, self._terms.d
