@@ -89,6 +89,8 @@ def check_parts(problem: Problem, x: Tensor) -> None:
     measurement = problem.measurement
     if measurement.m is not None:
         _checks.number("the measurement's m", measurement.m, least=0)
+    if problem.built_in:
+        return
     block = sample(problem, x[:1], _ROUNDING_PAIRS)
     if len(block.i):
         if problem.radius is None:

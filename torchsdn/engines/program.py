@@ -16,7 +16,7 @@ from torchsdn.formulas.expression import DOUBLE, Expr
 from torchsdn.formulas.tracing import Tape
 
 # In nanoseconds on one thread, roughly: what is worth waking the others for, a thread's turn, and a long call.
-_SHARED_WORK, _TURN_WORK, _LONG_WORK = 15_000, 20_000, 4e8
+_SHARED_WORK, _TURN_WORK, _LONG_WORK = 80_000, 20_000, 4e8
 _SLICE_SECONDS = 0.1
 _NUMBERS = frozenset([int, float, bool])
 

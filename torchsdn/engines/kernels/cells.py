@@ -39,7 +39,7 @@ def grow(program: Program, problem: problems.Problem, x: Buffer, moments: bool) 
         "moments": scratch(runs, len(spans), 2 * d + 2) if moments else None,
     }
     # Split level by level until every thread has a subtree of its own. The tree is the same either way.
-    levels = min(((program.workers - 1) // runs).bit_length(), (n // (32 * LANES)).bit_length())
+    levels = min(((program.workers - 1) // runs).bit_length(), (n // (128 * LANES)).bit_length())
     fields = {**forest, "x": x, "masses": masses, "mass_rows": 0 if masses is None else len(masses), "levels": levels}
     fields |= {"keys": scratch(runs, n, dtype=dtype), "indices": scratch(runs, 2, n, dtype=torch.int32)}
     # Down to the subtrees, which are finished whole, and up again.

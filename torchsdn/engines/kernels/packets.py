@@ -31,6 +31,9 @@ class Packets:
             -(-len(rows) // LANES),
             runs * len(rows) * n * d * (0.3 if problem.radius and terms.flat else 1),
         )
+        if tree and (self._ball or terms.by_mean):
+            # Only the cells on the edge of a listener's reach are opened.
+            self._work *= min(1, 4 * (LANES / n) ** (1 / d))
         self._fields = {**setting_fields(problem), **problem.formula.tables, "points": x, "mu": mu}
         self._fields |= {"packets": self._packets, "rows": len(rows), "first_row": rows.start}
         if tree:
