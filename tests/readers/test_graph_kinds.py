@@ -59,6 +59,17 @@ def matrix(graph):
         ("# Undirected graph: a.txt\n# Nodes: 3 Edges: 2\n1\t2\n2\t3\n", PATH, COUNTED),
         ("# directed: false\n0 1\n1 2\n", PATH, None),
         ("# Two films directed by one person\n0 1\n1 2\n", PATH, None),
+        ("# This graph is directed.\n0 1\n1 2\n", CHAIN, None),
+        ("# is_directed: True\n0 1\n1 2\n", CHAIN, None),
+        ("# Directed? No\n0 1\n1 2\n", PATH, None),
+        ("# Directed, no loops\n0 1\n1 2\n", CHAIN, None),
+        ("# A non-directed graph, in a force-directed layout\n0 1\n1 2\n", PATH, None),
+        ("0 1\n1 2\n# DiGraph with 3 nodes and 2 edges\n", CHAIN, None),
+        ("Directed.\nSource,Target\nash,elm\nelm,oak\n", CHAIN, TREES),
+        ("Source,Target,Edge type\nash,elm,Directed.\nelm,oak,Directed.\n", CHAIN, TREES),
+        ("from,to,is_directed\nash,elm,1\nelm,oak,0\n", MIXED, TREES),
+        ("Source,Target,Type\nash,elm,kin\nelm,oak,work\n", PATH, TREES),
+        (",ash,elm,oak\nash,FALSE,TRUE,FALSE\nelm,FALSE,FALSE,TRUE\noak,FALSE,FALSE,FALSE\n", CHAIN, TREES),
         ("Source,Target,Type\nash,elm,Directed\nelm,oak,Directed\n", CHAIN, TREES),
         ("Source,Target,Type,Id\nash,elm,Directed,0\nelm,oak,Undirected,1\n", MIXED, TREES),
         ("(0, 0) (0, 1) {}\n(0, 1) ((1, 1), 2) {}\n", PATH, ["(0, 0)", "(0, 1)", "((1, 1), 2)"]),
@@ -111,6 +122,27 @@ def test_the_karate_club_counted_from_one_has_34_members(form):
     WRITERS[form](club, f"club.{form}")
     graph = sdn.Graph.read(f"club.{form}")
     assert (matrix(graph), graph.directed) == (nx.to_numpy_array(club, range(1, 35)).tolist(), False)
+
+
+def test_a_gml_number_keeps_its_exponent():
+    nodes = 'node [ id 0 label "1e3" x 2e-3 y NaN ] node [ id 1 label "b" x -1.5e2 y 1 ] '
+    graph = read(f'Creator "a" graph [ {nodes}' + "edge [ source 0 target 1 weight 1e-05 ] " * 2 + "]")
+    assert (graph.weight.tolist(), graph.nodes) == ([1e-5], ["1e3", "b"])
+    assert sdn.read_states("graph", "x").tolist() == [0.002, -150]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "kind"),
+    [
+        ("a.sif", "a\tpp\tb\n", "SIF"),
+        ("a.graph", "3 2\n2\n1 3\n2\n", "METIS"),
+        ("a.json", json.dumps(nx.cytoscape_data(nx.path_graph(2))), "Cytoscape JSON"),
+    ],
+)
+def test_a_format_that_resembles_another_is_refused_by_name(name, text, kind):
+    Path(name).write_text(text)
+    with pytest.raises(ValueError, match=f"{kind} file, which torchsdn does not read"):
+        sdn.Graph.read(name)
 
 
 def test_the_sides_of_a_bipartite_graph_stay_apart():

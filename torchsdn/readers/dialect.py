@@ -115,10 +115,17 @@ def detect_delimiter(source: Source, lines: list[str], several: bool) -> str:
     splitting = [mark for mark, rows in samples.items() if usual_width(rows) > 1]
     if source.decimal == "," and "," in splitting and len(splitting) > 1:
         splitting.remove(",")
+    # Blanks stand inside answers such as "1 - Disagree", where a delimiter also splits the header.
+    if " " in splitting and not _splits_evenly(samples[" "]) and any(_splits_evenly(samples[m]) for m in splitting):
+        splitting.remove(" ")
     if not splitting:
         return "," if several else SINGLE
     best = max(splitting, key=lambda mark: _score(mark, samples[mark]))
     return SINGLE if not several and _is_one_column(source, lines, best, samples[best]) else best
+
+
+def _splits_evenly(rows: list[Row]) -> bool:
+    return len({len(cells) for _, cells in rows}) == 1
 
 
 def _score(mark: str, rows: list[Row]) -> tuple[int, int]:

@@ -24,10 +24,6 @@ _WEIGHT_NAMES = ("weight", "weights", "w")
 # Years, dates such as 20240131, and Unix time since 1980 in seconds and in its thousandths, millionths and billionths.
 _TIMES = [(1900, 2100), (19000101, 21001231), *((3e8 * 1000**k, 2.5e9 * 1000**k) for k in range(4))]
 _TIME = re.compile("time(?!s$)")
-_ONE_WAY = {
-    "type": {"directed": True, "undirected": False, "mutual": False},
-    "directed": {**dict.fromkeys(("true", "yes", "1"), True), **dict.fromkeys(("false", "no", "0"), False)},
-}
 
 
 def named_ends(table: Table) -> list[int]:
@@ -44,10 +40,11 @@ def end_columns(table: Table) -> list[int]:
         rest = rest[1:]
     if len(rest) < 2 or any(fold(table.name(k)) in (*_WEIGHT_NAMES, "id") for k in rest[:2]):
         raise source.error(f"name the two ends of an edge with {source.option('columns')} {table.listing()}")
-    if len(rest) > 2 and _holds_times(table, rest[0]) and not _holds_times(table, rest[1]):
+    if len(rest) > 2 and [_holds_times(table, k) or _holds_ticks(table, k) for k in rest[:2]] == [True, False]:
         raise source.error(
             f"column {table.label(rest[0])} looks like times, and not like nodes. "
-            f"Give {source.options(columns=rest[1:3], weight=False)} to read the next two as an edge's ends."
+            f"Give {source.options(columns=rest[1:3], weight=False)} to read the next two as an edge's ends, "
+            f"or {source.option('columns', rest[:2])} if it does hold nodes."
         )
     return rest[:2]
 
@@ -62,7 +59,9 @@ def weight_columns(table: Table, ends: list[int], weight: Column | bool | None, 
     rest = [k for k in range(table.width) if k not in taken]
     named = [k for k in rest if fold(table.name(k)) in _WEIGHT_NAMES]
     numeric = [
-        k for k in rest if fold(table.name(k)) not in ("id", "directed") and any(map(is_number, table.first_cells(k)))
+        k
+        for k in rest
+        if fold(table.name(k)) not in ("id", "directed", "isdirected") and any(map(is_number, table.first_cells(k)))
     ]
     if len(named) == 1:
         return named
@@ -102,21 +101,15 @@ def _unclear_weight(table: Table, candidates: list[int], times: list[int]) -> Va
     )
 
 
+def _holds_ticks(table: Table, column: int) -> bool:
+    """Seconds on a sensor's clock, which rise in steps of 20 in the contact lists of SocioPatterns."""
+    values = parse(table.first_cells(column), ".")
+    return len(set(values)) > 3 and bool((values % 20 == 0).all() and (np.diff(values) >= 0).all())
+
+
 def _holds_times(table: Table, column: int) -> bool:
     values = parse(table.first_cells(column), ".")
     values = values[values > 0]  # An unknown time may be 0 or -1.
     if 2 * len(values) < len(table.head) or (values.max() < 1e8 and (values % 1 != 0).any()):
         return False
     return any(low <= values.min() and values.max() <= high for low, high in _TIMES)
-
-
-def one_way_rows(table: Table) -> np.ndarray | None:
-    """Which rows are directed, where a column says so as Gephi's Type does."""
-    for k, name in enumerate(table.names or []):
-        meanings = _ONE_WAY.get(fold(name), {})
-        if meanings and all(fold(cell) in meanings for cell in table.first_cells(k) if cell):
-            codes, words = table.categories([k])
-            if any(words):
-                # Gephi takes an edge without a type for directed.
-                return np.array([meanings.get(fold(word), True) for word in words])[codes[:, 0]]
-    return None

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchsdn.readers import edge_columns, matrices
 from torchsdn.readers.decoding import decode
+from torchsdn.readers.directions import stated_direction
 from torchsdn.readers.edges import Edges, Ends
 from torchsdn.readers.formats import open_table
 from torchsdn.readers.numerals import is_missing, is_number
@@ -39,13 +40,11 @@ def read_edge_table(
     chosen = as_list(columns)
     if columns is not None and len(chosen) != 2:
         raise source.refuse("columns", columns, "the two columns that hold an edge's ends")
-    preamble = Preamble()
-    if format_of(source, data) == "text":
-        preamble = read_preamble(data[:16384].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n"))
-        if b"}" in data[:4096] or b"(" in data[:4096]:
-            source, data = _without_python(source, data)
+    if format_of(source, data) == "text" and (b"}" in data[:4096] or b"(" in data[:4096]):
+        source, data = _without_python(source, data)
     asked = [column for column in chosen if isinstance(column, str) and not column.isdecimal()]
     table = open_table(source, data, [asked, *edge_columns.END_NAMES], several=True)
+    preamble = read_preamble(table.remarks)
     if matrix is None and (chosen or preamble.konect or edge_columns.named_ends(table)):
         matrix = False
     if matrix is not False:
@@ -101,8 +100,8 @@ def _edges(
         )
     edges = Edges(nodes, None if values is None else values[rows, 0], lambda edge: table.place(int(rows[edge])))
     edges.directed, edges.size, edges.from_one = preamble.directed, preamble.size, preamble.konect
-    if (one_way := edge_columns.one_way_rows(table)) is not None:
-        edges.directed, edges.both_ways = bool(one_way[rows].any()), ~one_way[rows]
+    if not preamble.konect:
+        edges.directed, edges.doubt, edges.both_ways = stated_direction(table, ends, rows)
     return edges
 
 

@@ -32,6 +32,8 @@ class Edges:
     #: What the file says, if anything. `both_ways` marks the undirected edges among directed ones.
     directed: bool | None = None
     both_ways: np.ndarray | None = None
+    #: Why the file may mean the other direction.
+    doubt: str | None = None
     #: The name of a format that always states its direction. None for a list of edges.
     format: str | None = None
     #: Entries of a matrix, where a node's edge to itself is the diagonal. Without labels, row k is agent k.

@@ -99,6 +99,11 @@ def _direction(source: Source, edges: Edges, directed: bool | None, symmetrize: 
         return False
     if directed is not None and edges.format is None:
         return directed
+    if edges.doubt:
+        source.warn(
+            f"{edges.doubt}. The graph was read as {'directed' if edges.directed else 'undirected'}. "
+            f"Settle it with {source.option('directed', True)} or {source.option('directed', False)}."
+        )
     if directed is False and edges.directed:
         source.warn(
             f"{edges.format} states its own direction, so this graph is directed despite "

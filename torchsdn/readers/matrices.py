@@ -15,6 +15,7 @@ from torchsdn.readers.tables import Table
 # A table's head has about 200 rows, so a longer one shows nothing of its length.
 _SURELY_IN_HEAD = 150
 _MADE_UP_NAME = re.compile(r"(V|X|Var|Column)?\d+")
+_TRUTH = {"true": 1.0, "false": 0.0}
 
 
 def sparse_edges(source: Source, matrix: Any, weighted: bool) -> Edges:
@@ -69,10 +70,23 @@ def _layout(table: Table) -> tuple[list[str] | None, list[int]] | None:
     columns = columns[labelled:]
     if len(columns) != len(firsts):
         return None
-    numeric = all(is_number(row[k]) or is_missing(row[k]) for row in table.head for k in columns)
+    numeric = all(_is_entry(row[k]) for row in table.head for k in columns)
     if not (numeric or _names_its_rows(table)):
         return None
     return (table.labels(0) if labelled else None), columns
+
+
+def _is_entry(cell: str) -> bool:
+    return is_number(cell) or is_missing(cell) or cell.lower() in _TRUTH
+
+
+def _entries(table: Table, columns: list[int]) -> np.ndarray:
+    """R and pandas write a matrix of booleans in words."""
+    values = table.numbers(columns)
+    if np.isnan(values).any():
+        words = np.array([[_TRUTH.get(cell.lower(), np.nan) for cell in cells] for cells in table.texts(columns)])
+        values = np.where(np.isnan(values), words.T, values)
+    return values
 
 
 def _names_its_rows(table: Table) -> bool:
@@ -112,7 +126,7 @@ def is_matrix(table: Table) -> bool:
     labels, columns = layout
     if labels and set(labels) == {table.name(k) for k in columns} and (len(labels) > 2 or not is_number(labels[0])):
         return True
-    values = np.nan_to_num(table.numbers(columns))
+    values = np.nan_to_num(_entries(table, columns))
     ends = values[:, :2]
     if (ends[:, 0] % 1 != 0).any() or (len(values) > 2 and (np.abs(ends) <= 1).all()):
         return True
@@ -156,7 +170,7 @@ def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
             f"the row {quote(row)} stands where the columns have {quote(head)}. "
             "In a graph's matrix, the rows and the columns name the same nodes."
         )
-    values = table.numbers(columns)
+    values = _entries(table, columns)
     if (missing := np.argwhere(~np.isfinite(values))).size:
         cells, (k, column) = count(len(missing), "cell"), missing[0].tolist()
         if not drop_missing:

@@ -21,6 +21,8 @@ from torchsdn.readers.pajek import parse_pajek
 from torchsdn.readers.source import Source, quote
 
 _GEXF = "{http://www.gexf.net/1.2draft}"
+# Strings and comments match too, so that nothing inside them does.
+_GML_NUMBER = re.compile(r'"[^"]*"|#.*|(?<![\w.])(\d+)(?=[eE][-+]?\d)|\b(NaN|Inf)\b')
 
 
 def parse_network(source: Source, data: bytes, kind: str) -> Any:
@@ -39,9 +41,13 @@ def parse_network(source: Source, data: bytes, kind: str) -> Any:
 
 
 def _gml(networkx: ModuleType, text: str) -> Any:
-    # NetworkX refuses a repeated edge unless the file announces it.
+    # NetworkX would read 1e-05, as igraph writes it, as 1 and a key e. It knows NaN and Inf in capitals only.
+    text = _GML_NUMBER.sub(
+        lambda found: f"{found[1]}.0" if found[1] else found[2].upper() if found[2] else found[0], text
+    )
+    # It refuses a repeated edge unless the file announces it.
     if not re.search(r"\bmultigraph\s+\d", text):
-        text = re.sub(r"(?m)^\s*graph\s*\[", r"\g<0> multigraph 1 ", text, count=1)
+        text = re.sub(r'(?m)^(?:\s*\w+\s+"[^"]*")*\s*graph\s*\[', r"\g<0> multigraph 1 ", text, count=1)
     return networkx.parse_gml(text, label=None)
 
 

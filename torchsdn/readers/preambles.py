@@ -1,15 +1,11 @@
 """What the comments above an edge list say of it, in the manner of the collections KONECT and SNAP."""
 
 import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
-_COMMENTS = re.compile(r"(?:[ \t]*(?:[#%].*)?\n)*")
-_KONECT = re.compile(r"\s*%[ \t]*(sym|asym|bip)\b.*\n(?:%[ \t]*\d+[ \t]+(\d+)[ \t]+(\d+)\s*\n)?")
+_KONECT = re.compile(r"(?i)\s*%[ \t]*(sym|asym|bip)\b.*\n(?:%[ \t]*\d+[ \t]+(\d+)[ \t]+(\d+)\s*\n)?")
 _SIZE = re.compile(r"(?i)\b(?:nodes|vertices)\s*[:=]\s*(\d+(?:,\d{3})*)")
-_DIRECTION = re.compile(
-    r"(?im)(?:^\W*|[:=,(]\s*|\b(?=(?:not |un)?directed[\w ,]{0,12} (?:graph|network|edge)))"
-    r"(not |un)?directed\b(\s*[:=]?\s*(?:false|no|0)\b)?"
-)
 
 
 class Preamble(NamedTuple):
@@ -21,15 +17,12 @@ class Preamble(NamedTuple):
     sides: tuple[int, int] | None = None
 
 
-def read_preamble(text: str) -> Preamble:
-    comments = _COMMENTS.match(text[:8192])[0]  # type: ignore[index]
-    if konect := _KONECT.match(comments):
-        left, right = int(konect[2] or 0), int(konect[3] or 0)
-        if konect[1] == "bip":
+def read_preamble(remarks: Sequence[str]) -> Preamble:
+    text = "".join(f"{line}\n" for line in remarks)
+    if konect := _KONECT.match(text):
+        kind, left, right = konect[1].lower(), int(konect[2] or 0), int(konect[3] or 0)
+        if kind == "bip":
             return Preamble(False, left + right or None, True, (left, right))
-        return Preamble(konect[1] == "asym", max(left, right) or None, True)
-    direction, size = _DIRECTION.search(comments), _SIZE.search(comments)
-    return Preamble(
-        None if direction is None else bool(direction[1]) == bool(direction[2]),
-        None if size is None else int(size[1].replace(",", "")) or None,
-    )
+        return Preamble(kind == "asym", max(left, right) or None, True)
+    size = _SIZE.search(text)
+    return Preamble(size=None if size is None else int(size[1].replace(",", "")) or None)

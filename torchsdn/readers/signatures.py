@@ -37,7 +37,7 @@ _REFUSED = {
     "a Git LFS pointer": "Fetch the file that it stands for with git lfs pull",
     "an HTML page": "If it shows a file, download the raw file",
     "an XML file of an unknown kind": f"{_AS_GRAPHML}, or a table as CSV",
-    "a JSON file without a graph's nodes and links": _AS_CSV,
+    "a JSON file without a graph's nodes and links": f"{_AS_GRAPHML}, or a table as CSV",
     "an ARFF file": _AS_CSV,
     "a Graphviz DOT file": _AS_GRAPHML,
     "a UCINET DL file": _AS_GRAPHML,
@@ -45,6 +45,9 @@ _REFUSED = {
     "a GDF file": _AS_GRAPHML,
     "a Trivial Graph Format file": _AS_GRAPHML,
     "a Tulip file": _AS_GRAPHML,
+    "a Cytoscape JSON file": _AS_GRAPHML,
+    "a Cytoscape SIF file": _AS_GRAPHML,
+    "an LGL file": _AS_GRAPHML,
     "a DIMACS file": _AS_GRAPHML,
     "a METIS file": _AS_GRAPHML,
     "a LEDA file": _AS_GRAPHML,
@@ -76,7 +79,7 @@ _TEXT_SIGNS = {
     "an HTML page": rb"(?i)\A\s*<(!doctype html|html)",
     "GraphML": rb"<graphml[\s>]",
     "GEXF": rb"<gexf[\s>]",
-    "GML": rb"(?m)^\s*graph\s*\[(?!\s*\w+\s*=)",
+    "GML": rb"(?m)(^|\")\s*graph\s*\[(?!\s*\w+\s*=)",
     "Pajek": rb"(?im)^[ \t]*\*vertices[ \t]+\d",
     "an XML file of an unknown kind": rb"\A\s*<\?xml",
     "JSON": rb"\A\s*(\{\s*\"[^\"]*\"\s*:|\[\s*[\[{]|\[[-+\d\s.,eE]*\]\s*\Z)",
@@ -100,6 +103,8 @@ _SUFFIXES = {
     ".gexf": "GEXF",
     ".adjlist": "adjacency list",
     ".tgf": "a Trivial Graph Format file",
+    ".sif": "a Cytoscape SIF file",
+    ".lgl": "an LGL file",
     ".metis": "a METIS file",
     ".g6": "a graph6 or sparse6 file",
     ".s6": "a graph6 or sparse6 file",
@@ -144,10 +149,20 @@ def _kind(source: Source, data: bytes) -> str:
         return _BINARY_SUFFIXES[suffix]
     start = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     kind = next((kind for kind, sign in _TEXT_SIGNS.items() if re.search(sign, start)), _SUFFIXES.get(suffix, "text"))
+    if kind == "text" and suffix == ".graph" and _has_a_line_for_each_node(data):
+        return "a METIS file"
+    if kind == "JSON" and b'"elements"' in data and b'"nodes"' in data:
+        return "a Cytoscape JSON file"
     if kind == "JSON":
         is_graph = b'"nodes"' in data and (b'"links"' in data or b'"edges"' in data)
         return "node-link JSON" if is_graph else "a JSON file without a graph's nodes and links"
     return kind
+
+
+def _has_a_line_for_each_node(data: bytes) -> bool:
+    """METIS states the numbers of nodes and edges, and then lists each node's neighbours."""
+    rows = [line.split() for line in data.splitlines() if not line.startswith(b"%")]
+    return len({len(row) for row in rows if row}) > 1 and rows[0][:1] == [b"%d" % (len(rows) - 1)]
 
 
 def zip_kind(source: Source, data: bytes) -> str:

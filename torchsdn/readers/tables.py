@@ -6,7 +6,7 @@ import re
 import unicodedata
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -41,6 +41,8 @@ class Table(ABC):
     delimiter: str | None = None
     guessed_encoding = False
     names_in_comment = False
+    #: The titles and the comments, a line each.
+    remarks: Sequence[str] = ()
     #: The header has names that the user gave, which another header would lose.
     header_was_asked_for = False
 

@@ -53,6 +53,9 @@ class TextTable(Table):
         self._bulk = Bulk(self.dialect, self._body, self._first, self.width)
         self._lines, self._walked = self._bulk.lines, False
         self._report_rows_among(comments + self._bulk.comments)
+        header = rows[index][0] if self.names and not self.names_in_comment else None
+        above = [text for line, text in enumerate(lines[: self._first - 1], 1) if line != header and text.strip()]
+        self.remarks = above + [" ".join(cells) for _, cells in self._bulk.comments]
 
     def _first_lines(self, text: str) -> list[str]:
         lines, rows = [], 0
