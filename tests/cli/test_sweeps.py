@@ -14,6 +14,7 @@ from command import assert_same_run, command, contents, summary  # noqa: F401
 from omegaconf import OmegaConf
 
 from torchsdn.cli import worker
+from torchsdn.cli.commands import gather
 from torchsdn.cli.job import Job
 
 # Ray asks the cloud providers' metadata services where it is, even with usage statistics off. It does so in its
@@ -41,13 +42,30 @@ def gathered(torchsdn, folder):
 def test_bad_jobs_do_not_end_a_sweep_and_are_listed(torchsdn):
     # Jobs fail as they are composed, as their keys are checked, and as they are built.
     outcome = torchsdn("-m model=nope,geometric_hk,hk eps=-1,5 init=equidistant n=4 out=sweep", status=1)
-    assert "job 4 failed: eps must be at least 0" in outcome.err
+    assert "jobs 2, 4 failed: eps must be at least 0" in outcome.err
     rows = gathered(torchsdn, "sweep")
     assert list(rows[0])[:7] == ["job", "model", "eps", "status", "steps", "clusters", "verdict"]
     assert [row["status"] for row in rows] == ["failed"] * 5 + ["converged"]
     assert list(rows[5].values())[:7] == ["5", "hk", "5", "converged", "1", "1", "holds"]
     assert (rows[4]["eps"], rows[3]["steps"]) == ("-1", "")
     assert "positive" in rows[3]["error"]
+
+
+def test_what_is_wrong_with_every_job_is_said_once(torchsdn):
+    Path("a.csv").write_text("opinion\n0\nNA\n1\n")
+    line = "-m init=file init.path=a.csv eps=0.123456789012,0.2 steps=0 out=sweep"
+    outcome = torchsdn(f"{line} init.columns=opinon", status=1)
+    assert outcome.err.startswith("torchsdn: jobs 0, 1 failed: ") and outcome.err.count("Did you mean") == 1
+    assert "gather" not in outcome.out
+    assert torchsdn("gather sweep").out.count("Did you mean") == 1
+    assert torchsdn(f"{line} init.drop_missing=true").err.count("dropped 1 row") == 1
+    assert "dropped 1 row" in summary("sweep/1")["warnings"][0]
+
+
+def test_a_legend_rounds_long_values_unless_they_would_merge():
+    assert gather._shortened(["eps=0.18720337598183118, n=5", "eps=0.25"]) == ["eps=0.1872, n=5", "eps=0.25"]
+    close = ["eps=0.10000000001", "eps=0.10000000002"]
+    assert gather._shortened(close) == close
 
 
 def test_gather_has_a_row_for_each_run_and_no_formulas(torchsdn):

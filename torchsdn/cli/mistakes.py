@@ -6,11 +6,14 @@ import os
 import sys
 import traceback
 import warnings
-from collections.abc import Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 from torchsdn.engines.split import RankLostError
+
+_MOST_NAMES = 4
 
 
 def wants_traceback() -> bool:
@@ -59,17 +62,36 @@ def _first_lines(text: str, count: int) -> str:
     return "\n".join(text.splitlines()[:count])
 
 
+def failures(reasons: Mapping[str, str]) -> Iterator[str]:
+    """A line for each distinct reason, from the reason of each job that failed."""
+    jobs = defaultdict(list)
+    for name, reason in reasons.items():
+        jobs[reason].append(name)
+    for reason, names in jobs.items():
+        more = f" and {len(names) - _MOST_NAMES:,} more" if len(names) > _MOST_NAMES else ""
+        yield f"job{'s' * (len(names) > 1)} {', '.join(names[:_MOST_NAMES])}{more} failed: {reason}"
+
+
+class _ShowOnce:
+    """Stands in for ``warnings.showwarning``. Within another, it leaves the printing to that one."""
+
+    def __init__(self, seen: list[str]) -> None:
+        self._seen, self._outer = seen, warnings.showwarning
+
+    def __call__(self, message: Any, *details: Any, **named: Any) -> None:
+        if str(message) in self._seen:
+            return
+        self._seen.append(str(message))
+        if isinstance(self._outer, _ShowOnce):
+            self._outer(message, *details, **named)
+        else:
+            print(f"torchsdn: warning: {message}", file=sys.stderr)
+
+
 @contextmanager
 def plain_warnings(seen: list[str] | None = None) -> Iterator[None]:
     """Show each warning once, as its text alone, and add it to ``seen``."""
-    texts = [] if seen is None else seen
-
-    def show(message: Any, *_: Any, **__: Any) -> None:
-        if str(message) not in texts:
-            texts.append(str(message))
-            print(f"torchsdn: warning: {message}", file=sys.stderr)
-
     with warnings.catch_warnings():
         warnings.filterwarnings("always", category=UserWarning, append=False)
-        warnings.showwarning = show
+        warnings.showwarning = _ShowOnce([] if seen is None else seen)
         yield

@@ -64,6 +64,8 @@ def sweep(composer: Composer) -> int:
         if options["gather"] and states["finished"]:
             print(f"{tally}\n")
             report(root)
+        elif set(states) == {"failed"}:
+            print(tally)
         else:
             print(f"{tally}. Collect them with: torchsdn gather {shlex.quote(str(root))}")
     if not ended and not is_grid(master) and (root / _BEST).exists():
@@ -143,13 +145,15 @@ class _Resuming(Launcher):
 
 
 def _count(plan: Plan, root: Path) -> Counter[str]:
-    """How many jobs finished, failed, or are unfinished. Says why each one failed."""
+    """How many jobs finished, failed, or are unfinished. Says why they failed."""
     states: Counter[str] = Counter()
+    reasons = {}
     for folder, job in plan.jobs.items():
         if (folder / folders.ERROR).exists():
             states["failed"] += 1
-            reason = (folder / folders.ERROR).read_text("utf-8").strip()
-            print(f"torchsdn: job {folder.relative_to(root)} failed: {reason}", file=sys.stderr)
+            reasons[str(folder.relative_to(root))] = (folder / folders.ERROR).read_text("utf-8").strip()
         else:
             states["finished" if job.settings and is_finished(folder, job.settings) else "unfinished"] += 1
+    for line in mistakes.failures(reasons):
+        print(f"torchsdn: {line}", file=sys.stderr)
     return states

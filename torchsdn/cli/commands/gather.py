@@ -2,12 +2,13 @@
 
 import argparse
 import os
+import re
 import warnings
 from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-from torchsdn.cli import folders, titles
+from torchsdn.cli import folders, mistakes, titles
 from torchsdn.io.gather import Gathered, gather, rows_of, save_rows
 from torchsdn.io.summary import load_summary
 from torchsdn.io.trajectory import load_lyapunov
@@ -30,9 +31,9 @@ def main(argv: list[str]) -> int:
     for flag, path in (("--out", out), ("--figure", figure)):
         if path and path.name in folders.RUN_FILES and path.exists():
             raise ValueError(f"{path} belongs to a run, and is never overwritten; choose another {flag}")
-    for job in report(folder, out, figure):
-        if error := job.outcomes[0].get("error"):
-            print(f"job {job.name} failed: {error}")
+    reasons = {job.name: error for job in report(folder, out, figure) if (error := job.outcomes[0].get("error"))}
+    for line in mistakes.failures(reasons):
+        print(line)
     return 0
 
 
@@ -65,9 +66,9 @@ def _draw(jobs: list[Gathered], folder: Path, path: Path) -> None:
 
     chosen = [jobs[k] for k in spaced(len(jobs), _MOST_CURVES)]
     entries = []
-    for job in chosen:
+    for job, label in zip(chosen, _shortened([_label(job) for job in chosen]), strict=True):
         try:
-            entries.append(Entry(_label(job), load_lyapunov(job.folder / "trajectory.npz"), job.outcomes))
+            entries.append(Entry(label, load_lyapunov(job.folder / "trajectory.npz"), job.outcomes))
         except ValueError as error:
             warnings.warn(f"the figure leaves out job {job.name}: {error}", stacklevel=1)
     if not entries:
@@ -86,6 +87,14 @@ def _label(job: Gathered) -> str:
     if len(job.varied) > 1:
         varied.pop("seed", None)
     return titles.joined(varied) or job.name
+
+
+def _shortened(labels: list[str]) -> list[str]:
+    """A sweeper draws values of 17 digits. Four are shown, if they tell the jobs apart."""
+    short = [
+        re.sub(r"(?<==)-?\d+\.\d{10,}(e[-+]\d+)?", lambda value: f"{float(value[0]):.4g}", text) for text in labels
+    ]
+    return short if len(set(short)) == len(set(labels)) else labels
 
 
 def _in_common(jobs: list[Gathered]) -> dict[str, str]:
