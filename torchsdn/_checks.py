@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn._modes import outside_inference_mode
-from torchsdn._torch_private import is_transformed, outside_transforms, plain
+from torchsdn._modes import has_tangent, outside_inference_mode, warn_caller
+from torchsdn._torch_private import is_batched, is_transformed, outside_transforms, plain
 
 
 def brief(value: object) -> str:
@@ -41,6 +41,15 @@ def scalar(name: str, value: Any, *, least: float | None = None, above: float | 
                 number(name, end.detach(), least=least, above=above)
     else:
         number(name, value, least=least, above=above)
+
+
+def constant(name: str, value: Any) -> Any:
+    """For a setting that is read once, so that neither a gradient nor a batch of it is lost in silence."""
+    if isinstance(value, Tensor) and is_batched(value):
+        raise ValueError(f"vmap cannot batch {name}, which is a constant; loop over its values")
+    if isinstance(value, Tensor) and ((value.requires_grad and torch.is_grad_enabled()) or has_tangent(value)):
+        warn_caller(f"{name} is a constant, so no gradient reaches it; detach it")
+    return value
 
 
 def integer(name: str, value: Any, *, least: int = 0) -> int:

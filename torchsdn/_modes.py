@@ -12,9 +12,17 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.autograd.graph import saved_tensors_hooks
 from torch.overrides import TorchFunctionMode
 
-from torchsdn._torch_private import in_forward_mode, never_compiled, outside_transforms, plain, transforming
+from torchsdn._torch_private import (
+    in_forward_mode,
+    never_compiled,
+    outside_transforms,
+    packs_saved_tensors,
+    plain,
+    transforming,
+)
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -108,9 +116,14 @@ def _mapped(function: Callable[[Tensor], Any], value: Any) -> Any:
     return {key: _mapped(function, item) for key, item in value.items()} if type(value) is dict else value
 
 
+def outside_checkpoint() -> AbstractContextManager[None]:
+    """For a graph that is used up at once. A checkpoint would run its whole function again to get at it."""
+    return saved_tensors_hooks(Tensor.detach, lambda saved: saved) if packs_saved_tensors() else nullcontext()
+
+
 def plainly() -> AbstractContextManager[None]:
     """For checks and caches under ``torch.func``: tensors lose its wrappers, and a batch is its first member."""
-    return _plainly() if transforming() else nullcontext()
+    return _plainly() if transforming() else outside_checkpoint()
 
 
 @contextmanager

@@ -23,6 +23,12 @@ graph_clock: Callable[[], int] = torch.autograd._get_sequence_nr
 foreach_add_, foreach_norm = torch._foreach_add_, torch._foreach_norm
 
 
+def packs_saved_tensors() -> bool:
+    """Whether a checkpoint, say, has its hooks on what autograd saves. Older versions of torch do not tell."""
+    hooks = getattr(torch._C._autograd, "_top_saved_tensors_default_hooks", None)
+    return hooks is not None and hooks(False) is not None
+
+
 def in_forward_mode() -> bool:
     return forward_ad._current_level >= 0
 
@@ -49,6 +55,10 @@ def plain(tensor: Tensor, *, whole: bool = False) -> Tensor:
         if axis >= 0 and not whole:
             return plain(tensor).select(axis, 0)
     return tensor
+
+
+def times_written(tensor: Tensor) -> int:
+    return 0 if tensor.is_inference() else tensor._version
 
 
 def is_view(tensor: Tensor) -> bool:

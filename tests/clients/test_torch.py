@@ -141,11 +141,17 @@ def among_other_calls(z):
     loss.backward()
 
 
+def before_a_change(z):
+    z.data += 1e-12
+    hk()(z).backward()
+    z.data -= 1e-12
+
+
 GRADIENTS = {
     "a loss": lambda z: hk()(z).backward(),
     "reshaped": lambda z: hk()(z[:, None]).backward(),
     "a model that is gone": lambda z: sdn.Lagrangian(z, sdn.Distance(0.3))().backward(),
-    **{way.__name__: way for way in (by_hand, after_another_model, in_halves, among_other_calls)},
+    **{way.__name__: way for way in (by_hand, after_another_model, in_halves, among_other_calls, before_a_change)},
 }
 
 
@@ -181,6 +187,22 @@ def test_a_tensor_moves_as_the_models_own_state_would(method, options):
     for _ in range(3):
         optimizer.step(closure)
     torch.testing.assert_close(z, sdn.simulate(model, method(model), 3).x)
+
+
+def test_a_state_steps_by_the_degrees_of_the_model_that_gave_its_gradient():
+    lonely = sdn.Lagrangian(points(20), sdn.Distance(0))
+    hk()(lonely.x).backward()
+    sdn.optim.Gossip(lonely).step()
+    assert torch.equal(lonely.x, points(20))
+    BCD(lonely).step()
+    np.testing.assert_allclose(lonely.x.detach(), plain.hk(points(20).numpy(), 0.3))
+
+
+def test_the_state_cannot_be_parametrized():
+    model = sdn.Lagrangian([0, 1], sdn.Distance(2))
+    with pytest.raises(ValueError, match="parametrized"):
+        nn.utils.parametrize.register_parametrization(model, "x", nn.Softplus())
+    assert model().item() == -1.5
 
 
 def test_two_models_on_one_tensor_have_no_degree_for_bcd():

@@ -106,6 +106,11 @@ def test_stubborn_agents_stay_under_a_rule_that_ignores_the_force():
     assert result.x.tolist() == [0, 8]
 
 
+def test_an_option_from_numpy_loads_without_pickled_code(tmp_path):
+    torch.save(sdn.optim.Rule([torch.zeros(1)], gain=np.float64(0.5)).state_dict(), tmp_path / "rule.pt")
+    assert torch.load(tmp_path / "rule.pt", weights_only=True)["param_groups"][0]["gain"] == 0.5
+
+
 def test_a_copy_keeps_the_rule_s_attributes():
     model = sdn.Lagrangian(start(6), sdn.Distance(0.5))
     optimizer = HeavyBall(model)

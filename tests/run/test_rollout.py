@@ -9,12 +9,13 @@ import pytest
 import torch
 from torch import func, nn
 from torch.autograd import gradcheck, gradgradcheck
+from torch.utils.checkpoint import checkpoint
 
 import torchsdn as sdn
 from torchsdn import optim
 from torchsdn.lagrangian import autograd
 
-pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated")
+pytestmark = pytest.mark.filterwarnings("ignore:`torch.jit.script` is deprecated", "error:a part of the model")
 
 
 def points(*shape, seed=0):
@@ -229,6 +230,83 @@ def test_it_goes_on_from_the_optimizers_memory_and_changes_nothing(method):
     torch.testing.assert_close(states, sdn.simulate(model, optimizer, 3).states)
 
 
+def test_a_rule_may_update_its_memory_in_place():
+    class Momentum(optim.Rule):
+        def move(self, sums, group):
+            velocity = self.state[sums.parameter].setdefault("velocity", torch.zeros_like(sums.x))
+            return -group["lr"] * velocity.mul_(0.5).add_(sums.force)
+
+    model = sdn.Lagrangian(X, sdn.Distance(0.6))
+    assert gradcheck(lambda lr: sdn.rollout(model, Momentum(model, lr), 3), number(0.1))
+
+
+def test_a_self_weight_has_a_gradient_and_may_be_batched():
+    def step(weight):
+        model = sdn.Lagrangian([0, 1], sdn.Distance(2))
+        return sdn.rollout(model, optim.BCD(model, self_weight=weight), 1)[1, 0]
+
+    weights = number([1.0, 3.0])
+    torch.testing.assert_close(func.vmap(step)(weights), 1 / (1 + weights))
+    torch.testing.assert_close(func.vmap(func.grad(step))(weights), -1 / (1 + weights) ** 2)
+    assert torch.autograd.grad(step(weights), weights)[0].tolist() == [-0.25, 0]
+    model = sdn.Lagrangian([0, 1], sdn.Distance(2))
+    assert sdn.simulate(model, optim.BCD(model, self_weight=weights), 1).x.tolist() == [0.5, 0.75]
+
+
+@pytest.mark.parametrize(
+    ("name", "build"),
+    [
+        ("m", lambda p: optim.BCD(sdn.Lagrangian(X, soft), m=p)),
+        ("decay", lambda p: optim.Subgradient(sdn.Lagrangian(X, soft), decay=p)),
+        ("init", sdn.Continuous),
+        ("W", lambda p: sdn.Graph.from_matrix(p.expand(2, 2))),
+    ],
+)
+def test_a_constant_says_that_it_is_one(name, build):
+    with pytest.warns(UserWarning, match=f"{name} is a constant"):
+        build(number(0.5))
+    with pytest.raises(ValueError, match=f"cannot batch {name}"):
+        func.vmap(build)(points(2))
+
+
+@pytest.mark.parametrize("where", ["g", "phi", "f", "in place"])
+def test_a_part_that_changes_before_the_backward_pass_is_noticed(where):
+    numbers = dict.fromkeys(("g", "phi", "f"), 1.0)
+    dual = sdn.Transfer(lambda g: torch.exp(-numbers["phi"] * g))
+    measurement = sdn.Distance(0.5) if where == "in place" else lambda xi, xj: soft(xi, xj) - numbers["g"]
+    model = sdn.Lagrangian(X, measurement, lambda x: numbers["f"] * x.cosh().sum(-1), dual)
+    loss = sdn.rollout(model, optim.BCD(model, m=2), 2).sum()
+    model.x.data += 1
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        loss.backward(retain_graph=True)
+    numbers[where] = 2.0
+    if where == "in place":
+        measurement.eps.mul_(2)
+    with pytest.warns(UserWarning, match="has changed since the forward pass"):
+        loss.backward()
+
+
+def test_a_checkpoint_runs_its_function_twice():
+    p, x, calls = number(0.5), X.clone().requires_grad_(), []
+    model = sdn.Lagrangian(None, **PARTS["inside f"](p))
+
+    def loss(x):
+        calls.append(None)
+        return model(sdn.rollout(model, optim.QuasiNewton([x]), 2, x)[-1])
+
+    gradients = torch.autograd.grad(checkpoint(loss, x, use_reentrant=False), (x, p))
+    assert len(calls) == 2
+    torch.testing.assert_close(gradients, torch.autograd.grad(loss(x), (x, p)))
+
+
+def test_it_says_that_it_calls_no_hook():
+    model = sdn.Lagrangian(X, sdn.Distance(0.5))
+    model.x.register_hook(torch.sign)
+    with pytest.warns(UserWarning, match="no hook"):
+        sdn.rollout(model, optim.BCD(model), 1)
+
+
 def test_a_rule_may_learn():
     class Learnt(optim.Rule):
         def __init__(self, params, gain):
@@ -280,7 +358,20 @@ def test_what_the_graph_keeps_is_linear_in_the_agents():
     assert large <= 2 * small and largest <= 2**18 < 800**2
 
 
+class Penalised(sdn.Lagrangian):
+    def forward(self):
+        return super().forward() + self.x.square().sum()
+
+
+class Clipped(optim.BCD):
+    def step(self, closure=None):
+        super().step(closure)
+        self.param_groups[0]["params"][0].data.clamp_(0, 1)
+
+
 MISTAKES = {
+    "leave out Penalised.forward": lambda m: (s := Penalised(X, soft), optim.BCD(s, m=1), 1),
+    "leave out Clipped.step": lambda m: (m, Clipped(m), 1),
     "line_search=True its length": lambda m: (m, optim.QuasiNewton(m, line_search=True), 1),
     "target=0.0 its length": lambda m: (m, optim.Subgradient(m, target=0), 1),
     "Gossip's is not": lambda m: (m, optim.Gossip(m), 1),

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchsdn._modes import differentiating, plainly
+from torchsdn._modes import differentiating, outside_checkpoint, plainly
 from torchsdn._torch_private import outside_transforms, plain
 from torchsdn.engines.blocks import blocks, given, measure, pair_values
 from torchsdn.engines.dense import block_sums, derivative, diagonal
@@ -42,7 +42,9 @@ class PairSums:
 
     def __init__(self, model: Evaluator, problem: Problem, known: Sums | None = None) -> None:
         self._model, self.problem, self.known = model, problem, known
-        self.reads = Reads([problem.measurement, problem.dual], _probe(model, problem))
+        self.reads = Reads(
+            [problem.measurement, problem.dual], _probe(model, problem), getattr(problem.dual, "mu", None)
+        )
 
     def inputs(self, y: Tensor, mu: Tensor | None) -> list[Tensor]:
         return [y, *([] if mu is None else [mu]), *self.reads.varying]
@@ -59,7 +61,7 @@ class PairSums:
     def values(self, y: Tensor) -> Tensor:
         """g in the shape of a stored dual."""
         piece = partial(self.evaluated, lambda problem, y, _: [pair_values(problem, y)], self.problem.rows)
-        return Summed([piece])(*self.inputs(y, None))[0]
+        return Summed([piece], reads=self.reads)(*self.inputs(y, None))[0]
 
     def without_effect(self) -> list[Tensor]:
         """The tensors needing a gradient that the degree and the force have none in."""
@@ -70,7 +72,7 @@ class PairSums:
         def some_rows(problem: Problem, y: Tensor, mu: Tensor | None) -> Sequence[Tensor]:
             return block_sums(problem, y, mu, False, with_totals=False)[:2]
 
-        with outside_transforms(), torch.enable_grad():
+        with outside_transforms(), outside_checkpoint(), torch.enable_grad():
             leaves = [plain(tensor).detach().requires_grad_() for tensor in varying]
             y = self._model.transformed(self.problem.like).detach()
             degree, force = self.evaluated(some_rows, rows, y, *leaves)
@@ -86,7 +88,7 @@ class PairSums:
             sums = chosen(block_sums(_smoothed(problem), y, mu, curvature, with_totals=False))
             return [pad(values, (0, 0) * (values.ndim - 2) + around) for values in sums]
 
-        return Summed(self.pieces(some_rows), self.whole(chosen, curvature))
+        return Summed(self.pieces(some_rows), self.whole(chosen, curvature), self.reads)
 
     def pieces(self, formula: Formula) -> list[Callable[..., Sequence[Tensor]]]:
         return [partial(self.evaluated, formula, rows) for rows in _pieces_of_rows(self.problem, _NUMBERS_IN_A_PIECE)]
@@ -145,7 +147,7 @@ class PairEnergy(Summed):
         sums, problem, known = self._sums, self._sums.problem, self._sums.known
         bound_alone = problem.radius and [*map(id, sums.reads.varying)] == [id(problem.radius.of_agents)]
         if known is None or differentiating() or not (bound_alone and problem.dual.built_in):
-            return Summed(sums.pieces(_energy))
+            return Summed(sums.pieces(_energy), reads=sums.reads)
 
         def through_the_degree(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
             # dψ/dg = λ under every dual, so the degree holds all that a bound's gradient needs.
@@ -214,11 +216,14 @@ class PotentialSums:
     def __init__(self, model: Evaluator, problem: Problem) -> None:
         assert model.potential is not None
         self._model, self._problem = model, replace(problem, runs=None)
-        probe = None if model.potential.built_in else lambda: [self._values(model.transformed(problem.like))]
+        with plainly():
+            # A copy, since the model's state may move before the backward pass.
+            y = model.transformed(problem.like).detach().clone()
+        probe = None if model.potential.built_in else lambda: [self._values(y)]
         self.reads = Reads([model.potential], probe)
 
     def __call__(self, y: Tensor, curvature: bool) -> tuple[Tensor, ...]:
-        return Summed([partial(self._derivatives, curvature)])(y, *self.reads.varying)
+        return Summed([partial(self._derivatives, curvature)], reads=self.reads)(y, *self.reads.varying)
 
     def _values(self, y: Tensor) -> Tensor:
         model, copies = self._model, y.split(len(self._problem.like))

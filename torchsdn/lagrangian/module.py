@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchsdn import _checks
 from torchsdn._modes import (
     autocast_devices,
+    outside_checkpoint,
     outside_compiler,
     outside_inference_mode,
     plainly,
@@ -137,6 +138,13 @@ class Lagrangian(nn.Module):
             validation.refuse_misplaced(name, {part: self._modules.get(part) for part in _PARTS})
         super().__setattr__(name, value)
 
+    def __delattr__(self, name: str) -> None:
+        if name == "x":
+            raise ValueError(
+                "model.x cannot be removed or parametrized; use transform= or space=, or call model(z) on the result"
+            )
+        super().__delattr__(name)
+
     def _with_mu(self, dual: Stored) -> Stored:
         if self.x is None:
             raise ValueError(f"{type(dual).__name__} stores a value for each pair of the model's state, but x0 is None")
@@ -237,7 +245,7 @@ class Lagrangian(nn.Module):
             pairs, mu = None, evaluator.stored(problem)
         else:
             if pairs is None or not visits.taken_at(pairs, state, runs):
-                with torch.no_grad():
+                with torch.no_grad(), outside_checkpoint():
                     problem = evaluator.problem(runs, state if own else state.detach())
                     pairs = evaluator.pairs(problem, self._curved and own)
             problem, mu = pairs.problem, pairs.mu

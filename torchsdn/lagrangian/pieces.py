@@ -13,18 +13,22 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torchsdn._modes import differentiating, outside_compiler, without_autocast
+from torchsdn._modes import differentiating, outside_checkpoint, outside_compiler, without_autocast
 from torchsdn._torch_private import forward_mode
+from torchsdn.lagrangian.reads import Reads
 
 Piece = Callable[..., Sequence[Tensor]]
 Derivatives = Sequence[Tensor | None]
 
 
 class Summed:
-    """Every piece takes all the tensors, and returns its share of each output. ``whole`` is a faster way to the sum."""
+    """Every piece takes all the tensors, and returns its share of each output. ``whole`` is a faster way to the sum.
 
-    def __init__(self, pieces: Sequence[Piece], whole: Piece | None = None) -> None:
-        self._pieces, self._whole = pieces, whole
+    ``reads`` is what else the pieces use.
+    """
+
+    def __init__(self, pieces: Sequence[Piece], whole: Piece | None = None, reads: Reads | None = None) -> None:
+        self._pieces, self._whole, self._reads = pieces, whole, reads
 
     def __call__(self, *tensors: Tensor) -> tuple[Tensor, ...]:
         return _Node.apply(self, *tensors) if differentiating() else self.value(*tensors)
@@ -42,7 +46,10 @@ class Summed:
         """The gradients of the wanted inputs, from those of the outputs."""
         if not any(wanted):
             return [None] * len(wanted)
-        found = iter(Summed([partial(_pulled_back, piece, wanted) for piece in self._pieces])(*inputs, *outer))
+        if self._reads is not None:
+            self._reads.warn_if_changed()
+        pieces = [partial(_pulled_back, piece, wanted) for piece in self._pieces]
+        found = iter(Summed(pieces, reads=self._reads)(*inputs, *outer))
         return [next(found) if want else None for want in wanted]
 
     def pushed_forward(self, inputs: Sequence[Tensor], tangents: Derivatives) -> Sequence[Tensor]:
@@ -54,7 +61,8 @@ class Summed:
 class _Node(torch.autograd.Function):
     @staticmethod
     def forward(summed: Summed, *tensors: Tensor) -> tuple[Tensor, ...]:
-        return summed.value(*tensors)
+        with outside_checkpoint():
+            return summed.value(*tensors)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:

@@ -11,20 +11,49 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchsdn._modes import Swapping, differentiating, has_tangent
-from torchsdn._torch_private import computed_since, graph_clock, held_tensors, is_transformed, outside_transforms, plain
+from torchsdn._modes import Swapping, differentiating, has_tangent, outside_checkpoint, warn_caller, without_autocast
+from torchsdn._torch_private import (
+    computed_since,
+    graph_clock,
+    held_tensors,
+    is_transformed,
+    outside_transforms,
+    plain,
+    times_written,
+)
 
 
 class Reads:
-    """``varying`` are those that are differentiated or batched. ``probe`` calls the user's functions, if any."""
+    """``varying`` are those that are differentiated or batched. ``probe`` calls the user's functions, if any.
 
-    def __init__(self, parts: Sequence[nn.Module], probe: Callable[[], Sequence[Tensor]] | None) -> None:
+    ``passed`` is a tensor of theirs that the caller passes a copy of, so that it may change.
+    """
+
+    def __init__(
+        self, parts: Sequence[nn.Module], probe: Callable[[], Sequence[Tensor]] | None, passed: Tensor | None = None
+    ) -> None:
         self._parts, self._probe = parts, probe
         self._tensors, results = self._found(None) if differentiating() else ([], ())
         self._places = [place for place, tensor in enumerate(self._tensors) if _varies(tensor)]
         # TorchScript cannot be watched, but its parameters show in the graph. A leaf needs no stand-in.
         unseen = _leaves_beyond(results, self._tensors) if results else []
         self.varying = [*(self._tensors[place] for place in self._places), *unseen]
+        self._results = results
+        self._writes = [(held, times_written(held)) for held in self._tensors if held is not passed]
+
+    @without_autocast
+    def warn_if_changed(self) -> None:
+        """A backward pass calls the parts again, so they must be what they were."""
+        same = all(times_written(held) == writes for held, writes in self._writes)
+        if same and self._results:
+            with outside_transforms():
+                results = zip(self._results, self._found([*map(plain, self._tensors)])[1], strict=True)
+                same = all(torch.allclose(*pair, atol=0, equal_nan=True) for pair in results)
+        if not same:
+            warn_caller(
+                "a part of the model has changed since the forward pass, or draws at random, so this gradient is "
+                "wrong. Call backward() first; or keep the changing number in a tensor, and assign a new one each time"
+            )
 
     def swaps(self, varying: Sequence[Tensor]) -> dict[int, Tensor]:
         """From the id of each tensor that the parts would read now to the one that they should, where those differ."""
@@ -55,7 +84,7 @@ class Reads:
             return read.detach() if read.requires_grad else read
 
         start, watching = graph_clock(), Swapping(swap, lambda tensor: made.setdefault(id(tensor), tensor))
-        with outside_transforms(), torch.enable_grad(), watching:
+        with outside_transforms(), outside_checkpoint(), torch.enable_grad(), watching:
             results = self._probe()
         return list(found.values()), results
 

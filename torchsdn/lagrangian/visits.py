@@ -44,9 +44,11 @@ class _Visits:
     def __init__(self) -> None:
         self.visits: list[Visit] = []
         self.in_part = self._pass_ended = False
+        #: Whether the last backward pass came through a Lagrangian.
+        self.recent = False
 
     def __call__(self, gradient: Tensor) -> None:
-        self._pass_ended = True
+        self.recent, self._pass_ended = not self._pass_ended, True
 
     def add(self, visit: Visit | None, leaf: Tensor) -> None:
         """None stands for a visit to a copy or a part of the tensor."""
@@ -102,10 +104,25 @@ def seen_in_part(parameter: Tensor) -> bool:
 
 
 def behind_gradient(parameter: Tensor) -> list[Visit]:
-    """The Lagrangians that ``parameter.grad`` came from. A model's own state has that model alone."""
-    noted = _visits_of(parameter)
-    visits = [visit for visit in noted.visits if _is_current(visit, parameter)] if noted else []
-    return [visit for visit in visits if visit.own][-1:] or ([] if owners.owner(parameter) else visits)
+    """The Lagrangians that ``parameter.grad`` came from. Its own model, if it is among them, counts alone.
+
+    Call with gradients off.
+    """
+    if (noted := _visits_of(parameter)) is None:
+        return []
+    visits = [visit for visit in noted.visits if _is_current(visit, parameter)]
+    if owners.owner(parameter) is None:
+        moved = noted.visits if noted.recent and not visits else []
+        visits += [_afresh(visit, parameter) for visit in moved if visit.model.state.numel() == parameter.numel()]
+    elif len(visits) > 1 or noted.in_part or not noted.recent:
+        visits = [visit for visit in visits if visit.own]
+    return [visit for visit in visits if visit.own][-1:] or visits
+
+
+def _afresh(visit: Visit, parameter: Tensor) -> Visit:
+    """For a tensor that has been changed between the backward pass and the step."""
+    model = replace(visit.model, state=parameter.detach().reshape(visit.model.state.shape))
+    return visit._replace(model=model, pairs=model.pairs(model.problem(None, model.state.detach())))
 
 
 def at_parameter(parameter: Tensor, visit: Visit | None, curvature: bool) -> tuple[Evaluator, Pairs]:

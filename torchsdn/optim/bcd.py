@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import plainly
+from torchsdn._torch_private import is_transformed
 from torchsdn.engines.blocks import blocks, measure
 from torchsdn.engines.problem import kernels, total, uses_kernels
 from torchsdn.lagrangian.evaluator import Evaluator
@@ -44,8 +45,9 @@ class BCD(Rule):
         if group["m"] is not None:
             group["m"] = _checks.number("m", group["m"], above=0)
         if group["self_weight"] is not None:
-            weights = _checks.floats("self_weight", group["self_weight"], least=0, infinite=True).detach()
-            group["self_weight"] = weights if weights.ndim else weights.item()
+            weights = _checks.floats("self_weight", group["self_weight"], least=0, infinite=True)
+            varies = weights.requires_grad or is_transformed(weights)
+            group["self_weight"] = weights if weights.ndim or varies else weights.item()
 
     def _check_model(self, group: Group, model: Evaluator) -> None:
         _m(group, model)
@@ -181,8 +183,9 @@ def _m(group: Group, model: Evaluator | None) -> float:
 
 def _self_weights(group: Group, model: Evaluator | None, like: Tensor, mass: Tensor | None) -> Tensor:
     """In float64, of shape (runs or 1, n or 1)."""
-    if group["self_weight"] is not None:
-        return _shaped(group["self_weight"], like)
+    if (given := group["self_weight"]) is not None:
+        own = _shaped(given, like)
+        return own.detach() if own.requires_grad and not group.get("differentiable") else own
     own = _shaped(None if model is None or model.graph is None else model.graph.self_weight, like)
     return own if mass is None else own * mass
 

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -125,8 +126,14 @@ class Method(torch.optim.Optimizer):
         _checks.scalar("lr", group["lr"], least=0)
         if not isinstance(group["lr"], Tensor):
             group["lr"] = _checks.number("lr", group["lr"])
+        given = dict(group)
+        # A checkpoint with a NumPy number does not load with weights_only=True.
+        group.update({name: value.item() for name, value in given.items() if isinstance(value, np.generic)})
         with plainly():
             self._check_options(group)
+        for name, value in given.items():
+            if group[name] is not value:
+                _checks.constant(name, value)
         return group
 
     def check_groups(self) -> None:
@@ -219,6 +226,8 @@ class Method(torch.optim.Optimizer):
 
     def _models_behind(self, parameter: Tensor) -> list[visits.Visit]:
         found, name = visits.behind_gradient(parameter), type(self).__name__
+        if not self.needs_gradient:
+            return [visit for visit in found if visit.own]
         if len(found) > 1 and self.uses_degree:
             raise ValueError(
                 f"{name} steps by an agent's degree, but the gradient of a parameter of shape {tuple(parameter.shape)} "

@@ -63,7 +63,7 @@ def differentiable(psi: Callable[[Tensor], Tensor], x: Tensor, push: Tensor) -> 
                 new = new + (goal - slope) / bend
             return [new]
 
-    return Summed([solved])(x, push, *reads.varying)[0]
+    return Summed([solved], reads=reads)(x, push, *reads.varying)[0]
 
 
 def _slopes(psi: Callable[[Tensor], Tensor], x: Tensor) -> tuple[Tensor, Tensor]:

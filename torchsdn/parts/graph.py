@@ -62,7 +62,7 @@ class Graph:
             entries.sum_duplicates()
             shape, i, j, values = entries.shape, entries.row, entries.col, entries.data
         else:
-            is_sparse = isinstance(W, Tensor) and W.layout != torch.strided
+            is_sparse = isinstance(_checks.constant("W", W), Tensor) and W.layout != torch.strided
             matrix = W if is_sparse else _checks.floats("W", W)
             shape = tuple(matrix.shape)
             if len(shape) == 2:

@@ -19,6 +19,7 @@ class Stored(Dual):
 
     def __init__(self, init: Any, bound: float) -> None:
         super().__init__()
+        init, bound = _checks.constant("init", init), _checks.constant("bound", bound)
         self.bound = (
             math.inf if isinstance(bound, float) and bound == math.inf else _checks.number("bound", bound, above=0)
         )

@@ -1,5 +1,6 @@
 """Checking that a model, an optimizer and the rest of a run's arguments fit together."""
 
+import inspect
 from typing import Any
 
 import torch
@@ -41,6 +42,15 @@ def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any 
         if any(parameter is model.x for parameter in group["params"]):
             return group
     raise ValueError(f"the optimizer does not hold this model's state; build it as {name}(model.parameters())")
+
+
+def replaced_call(model: Lagrangian, optimizer: torch.optim.Optimizer) -> str | None:
+    """Which of ``model()`` and ``optimizer.step()`` is not the library's own, and so must really be called."""
+    if type(model).forward is not Lagrangian.forward:
+        return f"{type(model).__name__}.forward"
+    if inspect.unwrap(type(optimizer).step) is not inspect.unwrap(Method.step):
+        return f"{type(optimizer).__name__}.step"
+    return None
 
 
 def memoryless(optimizer: torch.optim.Optimizer, group: Group) -> bool:

@@ -18,7 +18,7 @@ from torchsdn._modes import (
     warn_caller,
     without_autocast,
 )
-from torchsdn._torch_private import is_transformed, outside_transforms, plain
+from torchsdn._torch_private import has_hooks, is_transformed, outside_transforms, plain
 from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.lagrangian import Lagrangian, validation
 from torchsdn.lagrangian.autograd import PairSums, PotentialSums, warmed
@@ -28,6 +28,7 @@ from torchsdn.optim import clients
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Slot, View
 from torchsdn.parts.stored import Stored
+from torchsdn.run.arguments import replaced_call
 
 
 @outside_compiler
@@ -36,9 +37,9 @@ from torchsdn.parts.stored import Stored
 def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0: Any = None) -> Tensor:
     """The start and the state after each step, stacked on a new first axis. Changes neither model nor optimizer.
 
-    It is differentiable to any order in ``x0``, in the parts' parameters and in a tensor ``lr``, and ``torch.func``
-    works on it. For each step it keeps memory in proportion to the agents, and visits the pairs again on the way back.
-    A sharp dual's links are constants, so a bound has a gradient only under a ``Transfer``.
+    It is differentiable to any order in ``x0``, in the parts' parameters and in a tensor ``lr`` or ``self_weight``, and
+    ``torch.func`` works on it. For each step it keeps memory in proportion to the agents, and visits the pairs again on
+    the way back. A sharp dual's links are constants, so a bound has a gradient only under a ``Transfer``.
 
     Args:
         model: The Lagrangian.
@@ -52,7 +53,7 @@ def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0:
         raise ValueError(f"model must be a Lagrangian, got {_checks.brief(model)}")
     start = model.evaluator().state if x0 is None else _start(model, x0)
     evaluator, (parameter, group) = model.evaluator(start), _member(model, optimizer, start)
-    assert isinstance(optimizer, Method)
+    optimizer = differentiable_method("rollout", model, optimizer, parameter, group)
     _check_start(evaluator, optimizer, group, start)
     with plainly():
         evaluator = evaluator if start is evaluator.state else replace(evaluator, state=start.detach())
@@ -63,6 +64,31 @@ def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0:
     if x0 is not None:
         x = evaluator.space.project(x)
     return torch.stack([x, *dynamics.states(x, mu, steps)]).view(steps + 1, *start.shape)
+
+
+def differentiable_method(
+    caller: str, model: Lagrangian, optimizer: torch.optim.Optimizer, parameter: Tensor, group: Group
+) -> Method:
+    """The optimizer, if ``Dynamics`` takes the steps that it would."""
+    name = type(optimizer).__name__
+    if not isinstance(optimizer, Method):
+        raise ValueError(
+            f"{caller} needs one of torchsdn's optimizers or a Rule, such as optim.BCD(model), got {name}; for plain "
+            "gradient descent use optim.MirrorDescent(model, lr, mirror='euclidean')"
+        )
+    optimizer.check_groups()
+    if (obstacle := optimizer.gradient_obstacle(group)) is not None:
+        raise ValueError(f"{caller} needs a step that is a smooth function of the state, but {obstacle}")
+    if isinstance(model.dual, Stored) and not optimizer.moves_dual:
+        raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
+    if (replaced := replaced_call(model, optimizer)) is not None:
+        raise ValueError(
+            f"{caller} steps from the model's parts, and would leave out {replaced}; write an extra loss as a "
+            "potential, and a step of your own as a Rule's move"
+        )
+    if has_hooks(model, parameter, optimizer):
+        warn_caller(f"{caller}'s steps call no hook of the model, its state or the optimizer")
+    return optimizer
 
 
 class Dynamics:
@@ -77,6 +103,9 @@ class Dynamics:
 
     def states(self, x: Tensor, mu: Tensor | None, steps: int) -> Iterator[Tensor]:
         for _ in range(steps):
+            # Memory may be updated in place, as is usual in torch, while the graph still needs what it held.
+            if isinstance(memory := self._optimizer.state.get(self._parameter), dict):
+                memory.update({key: held.clone() for key, held in memory.items() if isinstance(held, Tensor)})
             move = self._optimizer.advance(_DifferentiableView(self, x, mu))
             x, mu = move.states[0], mu if move.duals is None else move.duals[0]
             yield x
@@ -122,25 +151,19 @@ def _start(model: Lagrangian, x0: Any) -> Tensor:
 
 def _member(model: Lagrangian, optimizer: Any, start: Tensor) -> tuple[Tensor, Group]:
     """The parameter whose options and memory the steps use, and its group."""
-    name = type(optimizer).__name__
-    if not isinstance(optimizer, Method):
-        raise ValueError(
-            f"rollout needs one of torchsdn's optimizers or a Rule, such as optim.BCD(model), got {name}; for plain "
-            "gradient descent use optim.MirrorDescent(model, lr, mirror='euclidean')"
-        )
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise ValueError(f"optimizer must be an optimizer, such as optim.BCD(model), got {_checks.brief(optimizer)}")
     members = [(parameter, group) for group in optimizer.param_groups for parameter in group["params"]]
     found = [member for wanted in (model.x, start) for member in members if member[0] is wanted]
     # functional_call puts another tensor in the state's place.
-    stands_in = model.x is None or is_transformed(model.x) or optimizer.was_built_on(model)
+    stands_in = model.x is None or is_transformed(model.x)
+    stands_in = stands_in or (isinstance(optimizer, Method) and optimizer.was_built_on(model))
     if not found and stands_in and len(optimizer.param_groups) == 1:
         found = members
     if not found:
-        raise ValueError(f"the optimizer does not hold this model's state; build it as {name}(model)")
-    optimizer.check_groups()
-    if (obstacle := optimizer.gradient_obstacle(found[0][1])) is not None:
-        raise ValueError(f"rollout needs a step that is a smooth function of the state, but {obstacle}")
-    if isinstance(model.dual, Stored) and not optimizer.moves_dual:
-        raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
+        raise ValueError(
+            f"the optimizer does not hold this model's state; build it as {type(optimizer).__name__}(model)"
+        )
     return found[0]
 
 

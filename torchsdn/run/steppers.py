@@ -1,6 +1,5 @@
 """Two ways to get a step out of an optimizer. They give the same states."""
 
-import inspect
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -16,6 +15,7 @@ from torchsdn.lagrangian.focus import Focus, focused
 from torchsdn.lagrangian.point import Pairs, Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Move, Slot, View
+from torchsdn.run.arguments import replaced_call
 
 # What drift and noise make of the state that the optimizer has reached.
 Afterwards = Callable[[Tensor], Tensor] | None
@@ -109,8 +109,7 @@ def stepper(
     """``Direct``, unless something could tell that ``model()`` and ``optimizer.step()`` were not called."""
     watched = (
         closure is not None
-        or type(model).forward is not Lagrangian.forward
-        or inspect.unwrap(type(optimizer).step) is not inspect.unwrap(Method.step)
+        or replaced_call(model, optimizer)
         or "step" in vars(optimizer)
         or has_hooks(model, model.x, optimizer)
     )

@@ -15,7 +15,7 @@ from torchsdn.engines.select import Engines
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Dual
 from torchsdn.run.arguments import state_group
-from torchsdn.run.rollout import Dynamics
+from torchsdn.run.rollout import Dynamics, differentiable_method
 
 _MEDIAN_TO_DEVIATION, _SHAKES = 1.4826, 8
 # Above 1, because the agents of a cluster are swayed together.
@@ -57,9 +57,10 @@ class Steps:
             and not callable(self.group.get("mirror"))
         ):
             raise ValueError(
-                f"fit needs a step that is a smooth function of the state, which this {type(optimizer).__name__} is "
-                "not; use BCD, QuasiNewton or MirrorDescent with a built-in mirror, without line search"
+                "fit needs a step that it knows to be a smooth function of the state alone: BCD, QuasiNewton or "
+                f"MirrorDescent with a built-in mirror, without line search. This {type(optimizer).__name__} is not one"
             )
+        differentiable_method("fit", model, optimizer, model.x, self.group)
 
     def spread_of_g(self) -> float:
         y = self.model.transformed(self.before.flatten(0, 1))
