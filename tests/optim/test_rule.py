@@ -7,6 +7,8 @@ import pytest
 import torch
 
 import torchsdn as sdn
+from torchsdn.optim.method import Method
+from torchsdn.optim.view import Move
 
 
 class Euler(sdn.optim.Rule):
@@ -109,6 +111,16 @@ def test_stubborn_agents_stay_under_a_rule_that_ignores_the_force():
 def test_an_option_from_numpy_loads_without_pickled_code(tmp_path):
     torch.save(sdn.optim.Rule([torch.zeros(1)], gain=np.float64(0.5)).state_dict(), tmp_path / "rule.pt")
     assert torch.load(tmp_path / "rule.pt", weights_only=True)["param_groups"][0]["gain"] == 0.5
+
+
+def test_a_method_with_only_a_step_can_be_run_and_rolled_out():
+    class Plain(Method):
+        def advance(self, view):
+            return Move([slot.state_at(slot.y - slot.group["lr"] * slot.force) for slot in view.slots])
+
+    model = sdn.Lagrangian([0, 1], sdn.Distance(2))
+    method = Plain(model, lr=0.25)
+    assert sdn.rollout(model, method, 1)[1].tolist() == sdn.simulate(model, method, 1).x.tolist() == [0.25, 0.75]
 
 
 def test_a_copy_keeps_the_rule_s_attributes():

@@ -49,7 +49,7 @@ class BCD(Rule):
             varies = weights.requires_grad or is_transformed(weights)
             group["self_weight"] = weights if weights.ndim or varies else weights.item()
 
-    def _check_model(self, group: Group, model: Evaluator) -> None:
+    def check_model(self, group: Group, model: Evaluator) -> None:
         _m(group, model)
         _shaped(group["self_weight"], model.problem().like)
 

@@ -49,7 +49,7 @@ class Gossip(Method):
                     f"{tuple(parameter.shape)} that is the state of none; pass the model, as in Gossip(model)"
                 )
 
-    def _check_model(self, group: Group, model: Evaluator) -> None:
+    def check_model(self, group: Group, model: Evaluator) -> None:
         dual = type(model.dual).__name__
         if model.potential is not None:
             raise ValueError(
@@ -69,7 +69,7 @@ class Gossip(Method):
             assert slot.model is not None and slot.point is not None
             group, state, problem = slot.group, self.state[slot.parameter], slot.point.problem
             # The parts may have been replaced since the optimizer was built.
-            self._check_model(group, slot.model)
+            self.check_model(group, slot.model)
             # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.
             step = state.get("step", 0)
             draws = group["seed"], self.streams(problem), step, _count(group, slot.y)

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchsdn import _checks
 from torchsdn.lagrangian.point import ROUNDING_ULPS
+from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
-from torchsdn.optim.view import Move, Slot, View, for_each_run, lr_of
+from torchsdn.optim.view import Group, Move, Slot, View, for_each_run, lr_of
 
 # From a slot and its step size: the new y, and the terms of the promised drop.
 Trial = Callable[[Slot, Tensor | float], tuple[Tensor, Tensor]]
@@ -27,8 +29,22 @@ class Accepted(Theorem):
         return Check(step.drop, None if promised is None else promised.cpu().numpy(), step.rounding)
 
 
-def obstacle(name: str, setting: Setting) -> str | None:
-    return None if setting.group["line_search"] else f"{name} at a fixed step need not descend; line_search=True does"
+class Searching(Method):
+    """A method with the option ``line_search``, which alone gives it a promise."""
+
+    def _check_options(self, group: Group) -> None:
+        group["line_search"] = _checks.flag("line_search", group["line_search"])
+
+    def _closure_user(self, group: Group) -> str | None:
+        return "line_search=True" if group["line_search"] else None
+
+    def _obstacle(self, setting: Setting) -> str | None:
+        if setting.group["line_search"]:
+            return None
+        return f"{type(self).__name__} at a fixed step need not descend; line_search=True does"
+
+    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
+        return Accepted(obstacles)
 
 
 def keep_to_space(view: View) -> None:

@@ -71,9 +71,8 @@ class Method(torch.optim.Optimizer):
 
     def gradient_obstacle(self, group: Group) -> str | None:
         """Why ``advance`` is not a differentiable function of the view, or None if it is."""
-        return f"{type(self).__name__}'s is not; use BCD, or another method with a fixed step"
-
-    def _closure_obstacle(self, group: Group) -> str | None:
+        if not self.needs_gradient:
+            return f"{type(self).__name__}'s is not; use BCD, or another method with a fixed step"
         user = self._closure_user(group)
         return user and f"with {user} its length comes from the loss; leave that option out"
 
@@ -107,7 +106,7 @@ class Method(torch.optim.Optimizer):
     def _check_options(self, group: Group) -> None:
         """Refuse bad options, and make the rest plain enough for ``weights_only=True``."""
 
-    def _check_model(self, group: Group, model: Evaluator) -> None:
+    def check_model(self, group: Group, model: Evaluator) -> None:
         """Refuse a Lagrangian that the group's options do not fit."""
 
     def _closure_user(self, group: Group) -> str | None:
@@ -146,9 +145,6 @@ class Method(torch.optim.Optimizer):
                         f"a group has {option}={group[option]}, but {type(self).__name__} has no such option; {remedy}"
                     )
 
-    def check_model(self, group: Group, model: Evaluator) -> None:
-        self._check_model(group, model)
-
     def was_built_on(self, model: Lagrangian) -> bool:
         return any(model is own for own in self._models)
 
@@ -163,7 +159,7 @@ class Method(torch.optim.Optimizer):
             self.check_groups()
             for evaluator in [model.evaluator() for model in models]:
                 with plainly():
-                    self._check_model(group, evaluator)
+                    self.check_model(group, evaluator)
         except ValueError:
             self.param_groups.pop()
             raise

@@ -10,8 +10,6 @@ from torchsdn import _checks
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 from torchsdn.optim import in_place, line_search, mirror_maps
-from torchsdn.optim.method import Method
-from torchsdn.optim.theorem import Setting, Theorem
 from torchsdn.optim.view import Group, Move, Slot, View
 
 # Stands for the user's function in a state_dict, which must load without pickled code.
@@ -19,7 +17,7 @@ _OWN_MAP = "custom"
 _POSITIVE = "positive for mirror='entropy'; shift the states, or use mirror='euclidean'"
 
 
-class MirrorDescent(Method):
+class MirrorDescent(line_search.Searching):
     """Mirror descent: a gradient step in the geometry of a mirror map Ψ, which can keep the states in a domain.
 
     ∇Ψ(x⁺) = ∇Ψ(x) − lr·F. With the entropy, x⁺ = x·exp(−lr·F), for positive states.
@@ -44,11 +42,11 @@ class MirrorDescent(Method):
         super().__init__(params, lr=lr, mirror=mirror, line_search=line_search)
 
     def _check_options(self, group: Group) -> None:
-        group["line_search"] = _checks.flag("line_search", group["line_search"])
+        super()._check_options(group)
         if not callable(group["mirror"]):
             _checks.choice("mirror, if not a function,", group["mirror"], mirror_maps.BUILT_IN)
 
-    def _check_model(self, group: Group, model: Evaluator) -> None:
+    def check_model(self, group: Group, model: Evaluator) -> None:
         if model.space.wraps and group["mirror"] != "euclidean":
             raise ValueError(
                 f"a mirror map's step would depend on where {model.space} is cut open; use mirror='euclidean'"
@@ -56,9 +54,6 @@ class MirrorDescent(Method):
         if group["mirror"] == "entropy":
             y = model.transformed(model.state.detach())
             _checks.refuse("x" if model.change is None else "the transformed x", y, y <= 0, _POSITIVE)
-
-    def _closure_user(self, group: Group) -> str | None:
-        return "line_search=True" if group["line_search"] else None
 
     def check_view(self, view: View) -> None:
         for slot in view.slots:
@@ -71,9 +66,6 @@ class MirrorDescent(Method):
 
     def is_arithmetic(self, group: Group) -> bool:
         return type(self) is MirrorDescent and group["mirror"] == "euclidean" and not group["line_search"]
-
-    def gradient_obstacle(self, group: Group) -> str | None:
-        return self._closure_obstacle(group)
 
     def _steps_in_place(self, groups: list[Group]) -> bool:
         searches = any(group["line_search"] for group in self.param_groups)
@@ -92,12 +84,6 @@ class MirrorDescent(Method):
             return group["mirror"] == "euclidean"
         # A state that is pulled beyond zero rests there.
         return point.force < point.y * (1 + point.degree.abs().unsqueeze(2))
-
-    def _obstacle(self, setting: Setting) -> str | None:
-        return line_search.obstacle(type(self).__name__, setting)
-
-    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
-        return line_search.Accepted(obstacles)
 
     def state_dict(self) -> dict[str, Any]:
         state = super().state_dict()

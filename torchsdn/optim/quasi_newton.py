@@ -4,16 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from torchsdn import _checks
 from torchsdn.optim import line_search
 from torchsdn.optim.rule import Rule, Sums
-from torchsdn.optim.theorem import Setting, Theorem
 from torchsdn.optim.view import Group, Move, Slot, View
 
 _ARMIJO = 1e-4
 
 
-class QuasiNewton(Rule):
+class QuasiNewton(line_search.Searching, Rule):
     """A diagonal quasi-Newton method: steps against the force, shorter where L is more curved.
 
     Δ = −lr·F / (1 + max(H, 0)) for each coordinate, where H is the Hessian's diagonal.
@@ -35,12 +33,6 @@ class QuasiNewton(Rule):
     def __init__(self, params: Any, lr: float | Tensor = 1.0, line_search: bool = False) -> None:
         super().__init__(params, lr=lr, line_search=line_search)
 
-    def _check_options(self, group: Group) -> None:
-        group["line_search"] = _checks.flag("line_search", group["line_search"])
-
-    def _closure_user(self, group: Group) -> str | None:
-        return "line_search=True" if group["line_search"] else None
-
     def move(self, sums: Sums, group: Group) -> Tensor:
         assert sums.curvature is not None
         return -group["lr"] * sums.force / (1 + sums.curvature.clamp(min=0))
@@ -56,9 +48,3 @@ class QuasiNewton(Rule):
             return slot.y + step, -_ARMIJO * slot.force * step
 
         return line_search.step(view, trial)
-
-    def _obstacle(self, setting: Setting) -> str | None:
-        return line_search.obstacle(type(self).__name__, setting)
-
-    def _theorem(self, setting: Setting, obstacles: list[str | None]) -> Theorem:
-        return line_search.Accepted(obstacles)

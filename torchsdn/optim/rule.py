@@ -84,9 +84,6 @@ class Rule(Method):
     def uses_degree(self) -> bool:
         return not self.uses_curvature
 
-    def gradient_obstacle(self, group: Group) -> str | None:
-        return self._closure_obstacle(group)
-
     def is_arithmetic(self, group: Group) -> bool:
         return self.built_in and type(self).advance.__module__.startswith("torchsdn.") and not self._closure_user(group)
 

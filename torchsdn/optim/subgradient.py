@@ -81,9 +81,6 @@ class Subgradient(Method):
         step = state["step"] = state.get("step", 0) + 1
         return lr if group["target"] is not None else lr / step ** group["decay"]
 
-    def gradient_obstacle(self, group: Group) -> str | None:
-        return self._closure_obstacle(group)
-
     def _steps_in_place(self, groups: list[Group]) -> bool:
         return True
 

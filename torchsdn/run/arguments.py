@@ -18,8 +18,7 @@ def unwrap(model: Any, optimizer: Any, scheduler: Any = None) -> tuple[Any, Any,
     return unwrapped(model), unwrapped(optimizer), unwrapped(scheduler)
 
 
-def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any = None, callback: Any = None) -> Group:
-    """The optimizer's parameter group that holds the model's state."""
+def check_pair(model: Any, optimizer: Any) -> None:
     if not isinstance(model, Lagrangian):
         raise ValueError(f"model must be a Lagrangian, got {_checks.brief(model)}")
     if not isinstance(optimizer, torch.optim.Optimizer):
@@ -29,18 +28,24 @@ def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any 
     name = type(optimizer).__name__
     if isinstance(model.dual, Stored) and not (isinstance(optimizer, Method) and optimizer.moves_dual):
         raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
+    if isinstance(optimizer, Method):
+        optimizer.check_groups()
+
+
+def state_group(model: Any, optimizer: Any, scheduler: Any = None, closure: Any = None, callback: Any = None) -> Group:
+    """The optimizer's parameter group that holds the model's state."""
+    check_pair(model, optimizer)
     for argument, function in (("closure", closure), ("callback", callback)):
         if function is not None and not callable(function):
             raise ValueError(f"{argument} must be a function or None, got {_checks.brief(function)}")
     if scheduler is not None and unwrapped(getattr(scheduler, "optimizer", None)) is not optimizer:
         raise ValueError(f"scheduler must be a torch scheduler of this optimizer, got {_checks.brief(scheduler)}")
-    if isinstance(optimizer, Method):
-        optimizer.check_groups()
     if not model.evaluator().state.requires_grad:
         raise ValueError("model.x has requires_grad=False, so nothing can move it; call model.x.requires_grad_()")
     for group in optimizer.param_groups:
         if any(parameter is model.x for parameter in group["params"]):
             return group
+    name = type(optimizer).__name__
     raise ValueError(f"the optimizer does not hold this model's state; build it as {name}(model.parameters())")
 
 

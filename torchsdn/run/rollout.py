@@ -27,8 +27,7 @@ from torchsdn.lagrangian.point import Point
 from torchsdn.optim import clients
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Slot, View
-from torchsdn.parts.stored import Stored
-from torchsdn.run.arguments import replaced_call
+from torchsdn.run.arguments import check_pair, replaced_call
 
 
 @outside_compiler
@@ -49,8 +48,7 @@ def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0:
     """
     model, optimizer = clients.unwrapped(model), clients.unwrapped(optimizer)
     steps = _checks.integer("steps", steps)
-    if not isinstance(model, Lagrangian):
-        raise ValueError(f"model must be a Lagrangian, got {_checks.brief(model)}")
+    check_pair(model, optimizer)
     start = model.evaluator().state if x0 is None else _start(model, x0)
     evaluator, (parameter, group) = model.evaluator(start), _member(model, optimizer, start)
     optimizer = differentiable_method("rollout", model, optimizer, parameter, group)
@@ -76,11 +74,8 @@ def differentiable_method(
             f"{caller} needs one of torchsdn's optimizers or a Rule, such as optim.BCD(model), got {name}; for plain "
             "gradient descent use optim.MirrorDescent(model, lr, mirror='euclidean')"
         )
-    optimizer.check_groups()
     if (obstacle := optimizer.gradient_obstacle(group)) is not None:
         raise ValueError(f"{caller} needs a step that is a smooth function of the state, but {obstacle}")
-    if isinstance(model.dual, Stored) and not optimizer.moves_dual:
-        raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
     if (replaced := replaced_call(model, optimizer)) is not None:
         raise ValueError(
             f"{caller} steps from the model's parts, and would leave out {replaced}; write an extra loss as a "
@@ -149,10 +144,8 @@ def _start(model: Lagrangian, x0: Any) -> Tensor:
     return start if isinstance(x0, Tensor) or model.x is None else start.to(model.x.device, model.x.dtype)
 
 
-def _member(model: Lagrangian, optimizer: Any, start: Tensor) -> tuple[Tensor, Group]:
+def _member(model: Lagrangian, optimizer: torch.optim.Optimizer, start: Tensor) -> tuple[Tensor, Group]:
     """The parameter whose options and memory the steps use, and its group."""
-    if not isinstance(optimizer, torch.optim.Optimizer):
-        raise ValueError(f"optimizer must be an optimizer, such as optim.BCD(model), got {_checks.brief(optimizer)}")
     members = [(parameter, group) for group in optimizer.param_groups for parameter in group["params"]]
     found = [member for wanted in (model.x, start) for member in members if member[0] is wanted]
     # functional_call puts another tensor in the state's place.
