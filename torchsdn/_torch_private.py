@@ -37,6 +37,16 @@ def forward_mode() -> AbstractContextManager[Any]:
     return forward_ad._set_fwd_grad_enabled(True)
 
 
+def in_own_function() -> bool:
+    """Whether the ``forward`` of a ``torch.autograd.Function`` is running, within ``forward_mode``."""
+    return not torch._C._is_fwd_grad_enabled()
+
+
+def changes_of(tensor: Tensor) -> int:
+    """How often torch has changed it in place."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
 def outside_transforms() -> AbstractContextManager[Any]:
     return temporarily_clear_interpreter_stack() if transforming() else nullcontext()
 

@@ -87,6 +87,59 @@ def test_what_people_write_is_traced_and_pruned(name):
     assert 0 < found.degree.mean() < 299
 
 
+def filled_in(a, b):
+    gap, total = a - b, torch.zeros(a.shape[:-1], dtype=a.dtype)
+    first = gap[..., 0]
+    gap[gap > 0.5] -= 1
+    gap[..., 0] *= 2
+    gap[..., [1]] = gap[..., 1:] / 3
+    total += first**2
+    far = total > 0.1
+    total[far] = (gap[far] ** 2).sum(1) * 2
+    return total + gap[..., 1].abs() - 0.3
+
+
+def partly_held(a, b):
+    with torch.no_grad():
+        factor = 1 + squared(a, b)
+    return factor * squared(a, b) - 0.2
+
+
+SPELT = {
+    "assignments": filled_in,
+    "no_grad": partly_held,
+    "a root of a clamp": lambda a, b: squared(a, b).relu().sqrt() - (0.2 - squared(a, b)).clamp(min=0) ** 0.7 - 0.6,
+    "a scaled norm": lambda a, b: ((a - b).norm(dim=-1) / 0.3) ** 2 + (a - b).norm(dim=-1) ** 1.5 - 1,
+    "huber": lambda a, b: torch.nn.functional.huber_loss(a, b, "none", 0.2).sum(-1) + (a - b).std(-1) - 0.2,
+    "picking": lambda a, b: torch.nn.functional.pad(a - b, (1, 0), value=2).gather(-1, a.argmax(-1, True)) - 0.3,
+}
+
+
+@pytest.mark.parametrize("name", SPELT)
+def test_slopes_are_autograd_s_also_where_agents_coincide(name):
+    agrees(sdn.Lagrangian(points(20, 2).repeat(2, 1), SPELT[name]), True, 1e-4 if "norm" in name else 1e-9)
+
+
+class StraightThrough(torch.autograd.Function):
+    forward = staticmethod(lambda ctx, gap: gap.round())
+    backward = staticmethod(lambda ctx, outer: outer)
+
+
+def with_one_buffer(a, b):
+    scale = torch.ones(1)
+    first = scale * (a - b)
+    return first.detach() ** 2 + scale.fill_(3).clone() * (a - b) - 9
+
+
+@pytest.mark.parametrize(
+    ("g", "force"), [(lambda a, b: StraightThrough.apply(a - b) - 9, [1, 1]), (with_one_buffer, [3, 0])]
+)
+def test_what_a_kernel_would_get_wrong_is_left_to_torch(g, force):
+    model = sdn.Lagrangian([0.0, 2.0], g)
+    model().backward()
+    assert model.x.grad.tolist() == force
+
+
 UNARY = [
     *(torch.abs, torch.neg, torch.square, torch.sin, torch.cos, torch.tanh, torch.sigmoid, torch.relu, torch.round),
     lambda a: (1 + a * a).sqrt(),

@@ -148,7 +148,12 @@ def measure(problem: Problem, block: Block) -> Tensor:
     """g for the block's pairs."""
     if problem.radius:
         return (squared_norm(problem.space.difference(block.xi, block.xj)) - bound(problem, block).square()) / 2
-    g = problem.measurement(block.xi, problem.space.nearest(block.xi, block.xj), block.i, block.j)
+    return measure_to(problem, block, problem.space.nearest(block.xi, block.xj))
+
+
+def measure_to(problem: Problem, block: Block, xj: Tensor) -> Tensor:
+    """The measurement itself, with ``xj`` as the speakers' images in the space."""
+    g = problem.measurement(block.xi, xj, block.i, block.j)
     return one_value_each(g, block.xi.shape[:-1], "the measurement g", "pair").to(block.xi.dtype)
 
 

@@ -1,13 +1,14 @@
 """A problem's pairs as a formula, traced from the same torch code that blocks of pairs go through."""
 
 from collections.abc import Hashable
+from contextlib import nullcontext
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchsdn._modes import warn_caller
-from torchsdn.engines.blocks import Block, ball, measure, straight
+from torchsdn.engines.blocks import Block, ball, measure_to, straight
 from torchsdn.engines.problem import Problem, uses_kernels
 from torchsdn.formulas.antiderivative import tabulated
 from torchsdn.formulas.expression import FALSE, Expr, nodes
@@ -85,7 +86,9 @@ def measured_on(tape: Tape, problem: Problem) -> Measured:
     i, j = (tape.input(name, EACH[1:], torch.int64) for name in "ij")
     block = Block(slice(None), problem.rows, i, j, xi, xj, edge=i)
     if problem.radius is None:
-        g, pull = measure(problem, block), straight(problem, block)
+        image, pull = problem.space.nearest(xi, xj), straight(problem, block)
+        with tape.as_autograd_would() if pull is None and not problem.measurement.built_in else nullcontext():
+            g = measure_to(problem, block, image)
         return Measured(one(tape, g), d, slopes=None if pull is None else tape.entries(pull, (*EACH, d)))
     difference, g, test, size, near_tie = ball(problem, replace(block, bound=tape.input("bound", EACH, dtype)))
     tie = FALSE if near_tie is None else one(tape, near_tie)

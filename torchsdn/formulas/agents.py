@@ -33,21 +33,21 @@ class Agents:
     def __init__(self, like: Tensor) -> None:
         wide = [Wide(name, size, symbol(name, WHOLE)) for name, size in zip(("run", "agent"), like.shape, strict=False)]
         self._axes: tuple[Axis, ...] = tuple((axis,) if axis.size > 1 else 1 for axis in wide)
-        self._tape, self._dtype = Tape(wide), like.dtype
+        self.tape, self._dtype = Tape(wide), like.dtype
         self._inputs: dict[str, int] = {}
 
     def input(self, name: str, width: int | None, dtype: torch.dtype | None = None) -> Tensor:
         """Of shape (runs, n, width), or (runs, n)."""
         self._inputs[name] = width or 1
-        return self._tape.input(name, (*self._axes, width) if width else self._axes, dtype or self._dtype)
+        return self.tape.input(name, (*self._axes, width) if width else self._axes, dtype or self._dtype)
 
     def columns(self, values: Tensor) -> Columns:
-        return self._tape.entries(values, (*self._axes, *values.shape[2:]))
+        return self.tape.entries(values, (*self._axes, *values.shape[2:]))
 
     def formula(self, outputs: Mapping[str, Columns], totals: tuple[Expr, Expr] | None = None) -> AgentFormula:
         if _may_fail((*(expr for columns in outputs.values() for expr in columns), *(totals or ()))):
             raise UntraceableError("an index that depends on the state")
-        return AgentFormula(AgentTerms(tuple(self._inputs.items()), tuple(outputs.items()), totals), self._tape)
+        return AgentFormula(AgentTerms(tuple(self._inputs.items()), tuple(outputs.items()), totals), self.tape)
 
 
 @lru_cache(maxsize=1024)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torchsdn.formulas.expression import (
     DOUBLE,
     SINGLE,
+    TRUE,
     Expr,
     Operand,
     added,
@@ -16,7 +17,9 @@ from torchsdn.formulas.expression import (
     fold,
     nodes,
     nonnegative,
+    rebuilt,
     where,
+    with_slope,
 )
 
 # From the result and the arguments to the factors of the partial derivative in each argument.
@@ -65,18 +68,34 @@ class _Tangent(NamedTuple):
 
     fixed: Expr
     varying: Expr
+    #: Where this fails, a branch without the variable was chosen. No later factor counts then, even an infinite one.
+    alive: Expr = TRUE
 
     def whole(self) -> Expr:
-        return self.fixed * self.varying
+        return where(self.alive, self.fixed * self.varying, 0)
 
     def times(self, factors: list[Operand]) -> "_Tangent":
-        fixed, varying = self
+        fixed, varying, alive = self
         for factor in factors:
             if isinstance(factor, Expr) and factor.uses:
                 varying = varying * factor
             else:
                 fixed = fixed * factor
-        return _Tangent(fixed, varying)
+        return _Tangent(fixed, varying, alive)
+
+    def plus(self, other: "_Tangent") -> "_Tangent":
+        if self.fixed is other.fixed and self.alive is other.alive:
+            return self._replace(varying=self.varying + other.varying)
+        return _Tangent(constant(1, self.fixed.kind), self.whole() + other.whole(), self.alive | other.alive)
+
+
+def _chosen(condition: Expr, yes: _Tangent | None, no: _Tangent | None) -> _Tangent | None:
+    if yes and no:
+        alive = yes.alive if yes.alive is no.alive else (condition & yes.alive) | (~condition & no.alive)
+        either = where(condition, yes.fixed * yes.varying, no.fixed * no.varying)
+        return _Tangent(constant(1, either.kind), either, alive)
+    only = yes or no
+    return only and only._replace(alive=only.alive & (condition if yes else ~condition))
 
 
 @lru_cache(maxsize=4096)
@@ -84,22 +103,18 @@ def derivative(of: Expr, variable: Expr) -> Expr:
     """By forward mode, so a branch that ``where`` does not choose cannot pass on a NaN."""
 
     def rule(node: Expr, *tangents: _Tangent | None) -> _Tangent | None:
-        one = constant(1, node.kind)
         if node is variable:
-            return _Tangent(one, one)
-        if node.kind not in (DOUBLE, SINGLE) or all(tangent is None for tangent in tangents):
+            return _Tangent(constant(1, node.kind), constant(1, node.kind))
+        if node.kind not in (DOUBLE, SINGLE) or not any(tangents):
             return None
         if node.op == "with_slope":
             return tangents[1]
-        if node.op == "cast" and tangents[0]:
-            return _Tangent(*(factor.to(node.kind) for factor in tangents[0]))
+        if node.op == "cast" and (inner := tangents[0]):
+            return _Tangent(inner.fixed.to(node.kind), inner.varying.to(node.kind), inner.alive)
         if node.op == "where":
-            yes, no = (constant(0, node.kind) if tangent is None else tangent.whole() for tangent in tangents[1:])
-            return _Tangent(one, where(node.args[0], yes, no))
+            return _chosen(node.args[0], *tangents[1:])
         terms = [tangent.times(factors) for tangent, factors in zip(tangents, _partials(node), strict=False) if tangent]
-        if len(terms) == 2 and terms[0].fixed is not terms[1].fixed:
-            return _Tangent(one, terms[0].whole() + terms[1].whole())
-        return _Tangent(terms[0].fixed, added(term.varying for term in terms)) if terms else None
+        return reduce(_Tangent.plus, terms) if terms else None
 
     (tangent,) = fold([of], rule)
     return constant(0, variable.kind) if tangent is None else tangent.whole().to(variable.kind)
@@ -118,10 +133,22 @@ def is_affine(roots: list[Expr], name: str) -> bool:
     return max(fold(roots, degree)) <= 1
 
 
-def second_derivative(slope: Expr, variable: Expr) -> Expr:
-    """Zero where there is none."""
-    bend = derivative(slope, variable)
-    return where(bend.is_nan(), 0, bend) if bend.uses else bend
+def second_derivative(of: Expr, variable: Expr) -> Expr:
+    """Zero where there is none. Where a norm vanishes it is taken from one side, which is right for (norm / 2)**2."""
+
+    def from_one_side(node: Expr, *args: Expr) -> Expr:
+        node = rebuilt(node, args)
+        if node.op != "root":
+            return node
+        # Along the variable, the norm then grows at this rate.
+        rate = apply("sqrt", derivative(derivative(node.args[0], variable), variable).to(node.kind) * 0.5)
+        flat = with_slope(rate, constant(0, node.kind))
+        return with_slope(node, where(node.equals(0), flat * variable.to(node.kind), node))
+
+    (sided,) = fold([of], from_one_side)
+    bend = derivative(derivative(sided, variable), variable)
+    exists = bend.equals(bend) if sided is of else abs(bend) < math.inf
+    return where(exists, bend, 0) if bend.uses else bend
 
 
 def _partials(node: Expr) -> list[list[Operand]]:

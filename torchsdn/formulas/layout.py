@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchsdn.formulas.expression import WHOLE, Expr, make
+from torchsdn.formulas.expression import WHOLE, Expr, make, nodes, substitute, where
 from torchsdn.formulas.values import (
     Axis,
     Given,
@@ -17,9 +17,13 @@ from torchsdn.formulas.values import (
     broadcast,
     filled,
     held,
+    kind_of,
     length,
     stretched,
 )
+
+# An unlikely length, for an axis whose true length depends on the states.
+_MASKED = 1019
 
 
 def as_value(operand: Value | Given) -> Value:
@@ -114,9 +118,8 @@ def _index(table: Value | Given, indices: Sequence[Any]) -> Value:
     """A tensor at traced indices, or a traced tensor at a list of coordinates."""
     dims = [dim for dim, index in enumerate(indices) if index is not None]
     if isinstance(table, Value):
-        if len(dims) > 1 or not isinstance(indices[dims[0]], tuple):
-            raise UntraceableError("of a state, with a mask or with indices that depend on the states")
-        return _take(table, dims[0], indices[dims[0]])
+        dim, index = _only_index(indices)
+        return _take(table, dim, index) if isinstance(index, tuple) else _masked(table, index)
     shape, places = table.shape or (), broadcast(*(indices[dim] for dim in dims))
     if dims[-1] - dims[0] >= len(dims) or 0 in shape or {place.dtype for place in places} & {torch.bool, torch.uint8}:
         raise UntraceableError("with a mask, or with indices on axes that are not neighbours")
@@ -129,6 +132,59 @@ def _index(table: Value | Given, indices: Sequence[Any]) -> Value:
         return table.at([*at[:first], *own, *at[last:]])
 
     return Value(filled(held(axes), entry), axes, table.dtype)
+
+
+def _only_index(indices: Sequence[Any]) -> tuple[int, tuple[int, ...] | Value]:
+    """Of a traced tensor: a list of coordinates, or a mask on its first axes."""
+    (dim, index), *more = ((dim, index) for dim, index in enumerate(indices) if index is not None)
+    if more or not (isinstance(index, tuple) or (isinstance(index, Value) and index.dtype == torch.bool and not dim)):
+        raise UntraceableError("of a state, with several indices or with some that depend on the states")
+    return dim, index
+
+
+def _masked(table: Value, mask: Value) -> Value:
+    """On a wide axis of the mask's own, which only an assignment under the same mask can undo.
+
+    An entry lists what it stands for under each entry of the mask.
+    """
+    rest = table.axes[len(mask.axes) :]
+    if table.axes != (*mask.axes, *rest):
+        raise UntraceableError("with a mask across the pairs or agents")
+    axes = ((Wide(repr((mask.axes, [id(entry) for entry in mask.entries.flat])), _MASKED),), *rest)
+    columns, kind = table.entries.reshape(mask.entries.size, -1).T, kind_of(table.dtype)
+    entries = filled((len(columns),), lambda at: make("masked", kind, tuple(columns[at])))
+    return Value(entries.reshape(held(axes)), axes, table.dtype)
+
+
+def _index_put(table: Value, indices: Sequence[Any], values: Value | Given, accumulate: bool = False) -> Value:
+    dim, index = _only_index(indices)
+    if accumulate:
+        raise UntraceableError("that accumulates")
+    new, entries = stretched(values, _index(table, indices).axes).to(table.dtype).entries, table.entries.copy()
+    if isinstance(index, tuple):
+        np.moveaxis(entries, dim, 0)[list(index)] = np.moveaxis(new, dim, 0)
+        return Value(entries, table.axes, table.dtype)
+    rows, listed = entries.reshape(index.entries.size, -1), [node for node in nodes(new.flat) if node.op == "masked"]
+    for place, (row, chosen) in enumerate(zip(rows, index.entries.flat, strict=True)):
+        own = substitute(new.flat, {node: node.args[place] for node in listed})
+        row[:] = [where(chosen, *both) for both in zip(own, row, strict=True)]
+    return Value(entries, table.axes, table.dtype)
+
+
+def _scattered(base: Value, places: Value, values: Value) -> Value:
+    """``base`` after a view of it has been given these values. ``places`` is that view of numbered symbols."""
+    entries = base.entries.copy()
+    for place, value in zip(places.entries.flat, values.to(base.dtype).entries.flat, strict=True):
+        if place.op != "symbol":
+            raise UntraceableError("in place, unseen by autograd")
+        entries.flat[place.detail[1]] = value
+    return Value(entries, base.axes, base.dtype)
+
+
+def _diagonal(value: Value, offset: int = 0, first: int = 0, second: int = 1) -> Value:
+    dims = value.ordinary(first), value.ordinary(second)
+    entries, rest = value.entries.diagonal(offset, *dims), [a for dim, a in enumerate(value.axes) if dim not in dims]
+    return Value(entries, (*rest, entries.shape[-1]), value.dtype)
 
 
 def _flip(value: Value, dims: Sequence[int]) -> Value:
@@ -162,4 +218,10 @@ LAYOUT: dict[str, Callable[..., Any]] = {
     "embedding": lambda table, index, *_: _index(table, [index]),
     "flip": _flip,
     "roll": _roll,
+    "diagonal": _diagonal,
+    **dict.fromkeys(["copy", "fill"], lambda like, value, *_: stretched(value, like.axes)),
+    "index_put": _index_put,
+    # The tracer's own.
+    "as_value": as_value,
+    "scattered": _scattered,
 }

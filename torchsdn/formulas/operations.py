@@ -10,9 +10,9 @@ import torch
 
 from torchsdn.formulas.calculus import sign
 from torchsdn.formulas.elementary import bits
-from torchsdn.formulas.expression import DOUBLE, TRUTH, WHOLE, Expr, added, apply, constant, where, with_slope
+from torchsdn.formulas.expression import DOUBLE, TRUTH, WHOLE, Expr, added, apply, constant, make, where, with_slope
 from torchsdn.formulas.layout import LAYOUT, as_value, unsqueeze
-from torchsdn.formulas.values import Given, UntraceableError, Value, broadcast, filled, held, kind_of, mapped
+from torchsdn.formulas.values import Given, UntraceableError, Value, broadcast, filled, held, kind_of, mapped, stretched
 
 Tensorlike = Value | Given
 # The exponents that torch itself multiplies out, and 4. Any other is an argument of the kernel.
@@ -85,6 +85,43 @@ def _first_extreme(op: str, value: Value, dim: int, keepdim: bool = False) -> li
     return [best, Value(_reduced(place, value, dim, keepdim).entries, best.axes, torch.int64)]
 
 
+def _place_of_extreme(op: str, value: Value, dim: int, keepdim: bool = False) -> Value:
+    return _first_extreme(op, value, dim, keepdim)[1]
+
+
+def _pad(value: Value, widths: Sequence[int], fill: float | Given = 0) -> Value:
+    if len(widths) > 2 or min(widths) < 0:
+        raise UntraceableError("that crops, or works on more than the last axis")
+    before, after = (_full(Value(value.entries, (*value.axes[:-1], width), value.dtype), fill) for width in widths)
+    return LAYOUT["cat"]([before, value, after], -1)
+
+
+def _gather(value: Value, dim: int, index: Tensorlike, sparse_grad: bool = False) -> Value:
+    dim = value.ordinary(dim)
+    places = stretched(index, (*value.axes[:dim], (index.shape or ())[dim], *value.axes[dim + 1 :]))
+
+    def entry(*at: int) -> Expr:
+        found = make("index", WHOLE, (places.entries[at], constant(value.shape[dim], WHOLE)))
+        first, *others = np.moveaxis(value.entries, dim, -1)[at[:dim] + at[dim + 1 :]]
+        for place, other in enumerate(others, 1):
+            first = where(found.equals(place), other, first)
+        return first
+
+    return Value(filled(places.entries.shape, entry), places.axes, value.dtype)
+
+
+def _huber(a: Tensorlike, b: Tensorlike, reduction: int = 1, width: float = 1.0, *, scaled: bool) -> Value:
+    """torch's own spelling goes through |a − b|, and so has no curvature where the two are equal."""
+
+    def loss(a: Expr, b: Expr) -> Expr:
+        near, far = 0.5 * (a - b) * (a - b), abs(a - b) - 0.5 * width
+        return where(abs(a - b) < width, *((near, width * far) if scaled else (near / width, far)))
+
+    if reduction:
+        raise UntraceableError("across the pairs or agents")
+    return _elementwise(loss, a, b)
+
+
 def _clamp(value: Tensorlike, min: Tensorlike | None = None, max: Tensorlike | None = None) -> Tensorlike:
     for op, limit in (("max", min), ("min", max)):
         value = value if limit is None else _elementwise(partial(_extreme, op), value, limit)
@@ -137,6 +174,10 @@ def _sum(value: Value, dim: Any = None, keepdim: bool = False, dtype: torch.dtyp
     return _reduced(added, value.to(dtype), dim, keepdim)
 
 
+def _mean(value: Value, dim: Any = None, keepdim: bool = False, dtype: torch.dtype | None = None) -> Value:
+    return _reduced(lambda entries: added(entries) / len(entries), value.to(dtype or value.dtype), dim, keepdim)
+
+
 def _variance(value: Value, dim: Any = None, correction: Given | None = None, keepdim: bool = False) -> Value:
     def variance(entries: list[Expr]) -> Expr:
         gaps = [entry - added(entries) / len(entries) for entry in entries]
@@ -180,6 +221,14 @@ def _rounded(op: str, a: Expr) -> Expr:
     return a if a.kind == WHOLE else apply(op, a)
 
 
+def _round(value: Value, decimals: int = 0) -> Value:
+    def rounded(a: Expr) -> Expr:
+        scale = 10.0 ** abs(decimals)
+        return apply("round", a * scale) / scale if decimals > 0 else apply("round", a / scale) * scale
+
+    return _elementwise(rounded if decimals else partial(_rounded, "round"), value)
+
+
 def _asinh(a: Expr) -> Expr:
     root = apply("sqrt", 1 + a * a)
     return with_slope(sign(a) * apply("log1p", abs(a) + a * a / (1 + root)), apply("log", a + root))
@@ -190,7 +239,7 @@ _PLAIN: dict[str, Callable[..., Expr]] = {
     "neg": Expr.__neg__,
     "abs": abs,
     **dict.fromkeys(["sign", "sgn"], sign),
-    **{name: partial(_rounded, name) for name in ("floor", "ceil", "trunc", "round")},
+    **{name: partial(_rounded, name) for name in ("floor", "ceil", "trunc")},
     **{name: partial(_rest, name) for name in ("remainder", "fmod")},
     **{name: getattr(Expr, f"__{name}__") for name in ("lt", "le", "gt", "ge")},
     **{f"bitwise_{name}": getattr(Expr, f"__{name}__") for name in ("and", "or", "xor")},
@@ -202,6 +251,9 @@ _PLAIN: dict[str, Callable[..., Expr]] = {
     "isinf": lambda a: abs(a).equals(math.inf),
     "maximum": partial(_extreme, "max", share=0.5),
     "minimum": partial(_extreme, "min", share=0.5),
+    "fmax": lambda a, b: where((a >= b) | b.is_nan(), a, b),
+    "fmin": lambda a, b: where((a <= b) | b.is_nan(), a, b),
+    "with_slopes": with_slope,
     "relu": lambda a: _extreme("max", a, constant(0, a.kind), 0),
     "detach": lambda a: with_slope(a, constant(0, a.kind)),
 }
@@ -231,6 +283,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "add": partial(_added, _plus),
     "sub": partial(_added, Expr.__sub__),
     "rsub": lambda a, b, alpha=None: _added(Expr.__sub__, b, a, alpha),
+    "round": _round,
     "div": _divide,
     "floor_divide": partial(_divide, rounding_mode="floor"),
     "pow": _pow,
@@ -240,18 +293,24 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "where": _where,
     "masked_fill": lambda value, mask, fill: _where(mask, fill, value, value.dtype),
     "_to_copy": lambda value, dtype=None, **_: value.to(dtype or value.dtype),
-    "zeros_like": partial(_full, fill=0),
+    **dict.fromkeys(["zeros_like", "empty_like", "zero"], partial(_full, fill=0)),
     "ones_like": partial(_full, fill=1),
     "full_like": _full,
     "sum": _sum,
-    "mean": partial(_reduced, lambda entries: added(entries) / len(entries)),
+    "mean": _mean,
     "var": _variance,
+    "std": lambda *args, **options: _elementwise(partial(apply, "root"), _variance(*args, **options)),
     "prod": partial(_reduced, partial(reduce, _times)),
     "all": lambda value, *rest: _reduced(partial(reduce, _times), value.to(torch.bool), *rest),
     "any": lambda value, *rest: _reduced(partial(reduce, _plus), value.to(torch.bool), *rest),
     **{f"a{op}": partial(_reduced, partial(_extreme_of, op)) for op in ("max", "min")},
     **{op: partial(_first_extreme, op) for op in ("max", "min")},
+    **{f"arg{op}": partial(_place_of_extreme, op) for op in ("max", "min")},
+    "gather": _gather,
+    "constant_pad_nd": _pad,
     "linalg_vector_norm": _norm,
+    "huber_loss": partial(_huber, scaled=True),
+    "smooth_l1_loss": partial(_huber, scaled=False),
     **dict.fromkeys(["mm", "bmm"], _product),
     "mv": lambda a, b: _sum(_elementwise(_times, a, b), -1),
     "addmm": lambda bias, a, b: _elementwise(_plus, bias, _product(a, b)),

@@ -5,7 +5,7 @@ Their symbols are the coordinates of ``xi`` and ``xj``, the indices ``i`` and ``
 
 import math
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 from torch import Tensor
@@ -47,7 +47,7 @@ class Terms:
         self.g, self.d, self.kind, self.flat = measured.g, measured.d, measured.g.kind, weighed.flat
         g, own = symbol("g", self.kind), [symbol("xi", self.kind, axis) for axis in range(self.d)]
         self.slopes = measured.slopes or tuple(derivative(self.g, variable) for variable in own)
-        self.bends = tuple(map(second_derivative, self.slopes, own))
+        self._own, self._straight = own, measured.slopes is not None
         self.near_tie, self.stores = measured.near_tie, weighed.penalty is not None
 
         if weighed.energy is None:
@@ -83,13 +83,21 @@ class Terms:
         self.of_speaker = [node for node in found if node.uses == {"j"}]
         self.uses = frozenset[str]().union(self.g.uses, self.weight.uses, *(slope.uses for slope in self.slopes))
         #: Whether speakers who are all linked add up to as many at their mean.
-        self.by_mean = weighed.sharp and "j" not in self.uses and is_affine([self.g, *self.slopes, *self.bends], "xj")
+        self.by_mean = weighed.sharp and "j" not in self.uses and is_affine([self.g, *self.slopes], "xj")
+        self.by_mean = self.by_mean and is_affine(list(self.bends), "xj")
         box = [*self.of_speaker, *(symbol("xj", self.kind, axis) for axis in range(self.d))]
         (bounds,) = enclose(
             [self.g], {node: Interval(node, symbol("high", node.kind, k)) for k, node in enumerate(box)}
         )
         #: Whether bounds on a box can ever show that it holds no link.
         self.prunable = bounds.doubt is not TRUE and self.linked is not TRUE and not self.stores
+
+    @cached_property
+    def bends(self) -> tuple[Expr, ...]:
+        """The diagonal of the curvature, which most methods never ask for."""
+        if self._straight:
+            return tuple(map(derivative, self.slopes, self._own))
+        return tuple(second_derivative(self.g, variable) for variable in self._own)
 
 
 terms_of = lru_cache(maxsize=1024)(Terms)

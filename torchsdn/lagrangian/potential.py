@@ -15,12 +15,13 @@ from torchsdn.formulas.expression import DOUBLE
 def traced_potential(problem: Problem, values: Callable[[Tensor], Tensor], curvature: bool) -> AgentFormula:
     agents, d = Agents(problem.like), problem.like.shape[2]
     own, forces = agents.columns(y := agents.input("y", d)), agents.columns(agents.input("pairs_force", d))
-    (value,) = agents.columns(values(y).to(y.dtype))
+    with agents.tape.as_autograd_would():
+        (value,) = agents.columns(values(y).to(y.dtype))
     slopes = [derivative(value, coordinate) for coordinate in own]
     outputs = {"force": tuple(force + slope for force, slope in zip(forces, slopes, strict=True))}
     if curvature:
         bends = agents.columns(agents.input("pairs_curvature", 1 if problem.radius else d))
-        outputs["curvature"] = tuple(bends[k % len(bends)] + second_derivative(slopes[k], own[k]) for k in range(d))
+        outputs["curvature"] = tuple(bends[k % len(bends)] + second_derivative(value, own[k]) for k in range(d))
     mass = 1 if problem.masses is None else agents.columns(problem.masses)[0].to(DOUBLE)
     return agents.formula(outputs, (value.to(DOUBLE) * mass, rounding_reach(value).to(DOUBLE) * mass))
 
