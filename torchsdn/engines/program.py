@@ -94,21 +94,29 @@ class Program:
         self._words, self._threaded, self.work = self._words + len(words), self._threaded or shared, self.work + work
         self._kept += fields, tape
 
-    def run(self, steps: int = 1, halt: np.ndarray | None = None) -> int:
-        """Return the steps taken: fewer, once a call has set ``halt[0]``."""
-        if steps == 1 and self.work > _LONG_WORK:
-            for call, work in self._calls:
-                self._in_slices(np.frombuffer(bytearray(call), np.int64), work)
-            return 1
-        words, moves = np.frombuffer(bytearray().join(call for call, _ in self._calls), np.int64), _NO_WORDS
-        if steps > 1:
-            moves = np.array([(place, *both) for place, both in self._moves.items()], np.int64).reshape(-1)
-        halt = _NO_WORDS if halt is None else halt
-        return self._launch(words, moves, steps, halt)
+    def run(self) -> None:
+        if self.work <= _LONG_WORK:
+            self._once(self._joined())
+            return
+        for call, work in self._calls:
+            self._in_slices(np.frombuffer(bytearray(call), np.int64), work)
 
-    def _launch(self, words: np.ndarray, moves: np.ndarray, steps: int, halt: np.ndarray) -> int:
-        start = kernels("torchsdn.engines.kernels.driver").start
-        return start(self._threaded, self._needs_pool, words, moves, steps, self.workers, halt)
+    def repeat(self, steps: int, halts: np.ndarray, enough: int) -> int:
+        """Return the steps taken: fewer, soon after ``halts``, which has a number for each run, sums to ``enough``."""
+        words, runs, workers = self._joined(), len(halts), self.workers
+        moves = np.array([(place, *both) for place, both in self._moves.items()], np.int64).reshape(-1)
+        if self._needs_pool or runs < 2 * workers or runs % workers > runs / 4:
+            return _driver().start(self._threaded, self._needs_pool, words, moves, steps, workers, halts, enough)
+        turn = max(1, min(int(_TURN_WORK * runs / (self.work + 1)), runs // (2 * workers)))
+        # The room that is left keeps two workers off one cache line.
+        copies, threaded = np.empty((workers, len(words) + 16), np.int64), self.work * steps >= _SHARED_WORK
+        return _driver().by_run.run(threaded, words, moves, steps, copies, halts, enough, turn)
+
+    def _joined(self) -> np.ndarray:
+        return np.frombuffer(bytearray().join(call for call, _ in self._calls), np.int64)
+
+    def _once(self, words: np.ndarray) -> None:
+        _driver().start(self._threaded, self._needs_pool, words, _NO_WORDS, 1, self.workers, _NO_WORDS, 1)
 
     def _in_slices(self, words: np.ndarray, work: float) -> None:
         """Python runs between the slices, so Ctrl-C is heard and progress can be shown."""
@@ -116,10 +124,14 @@ class Program:
         size = max(self.workers, int(jobs * _LONG_WORK / 4 / max(work, 1)))
         while done < jobs:
             words[1:3], start = (done, done := min(jobs, done + size)), time.monotonic()
-            self._launch(words, _NO_WORDS, 1, _NO_WORDS)
+            self._once(words)
             size = max(self.workers, int(min(8, _SLICE_SECONDS / (time.monotonic() - start + 1e-9)) * size))
             pace.reach(done / jobs)
         pace.close()
+
+
+def _driver() -> Any:
+    return kernels("torchsdn.engines.kernels.driver")
 
 
 _NO_WORDS = np.zeros(0, np.int64)

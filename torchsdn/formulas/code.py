@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-from torchsdn.formulas.expression import TRUE, WHOLE, Expr, Operand, apply, constant, load, make, nodes, where
+from torchsdn.formulas.expression import TRUE, WHOLE, Expr, Operand, apply, constant, load, make, nodes, ramp, where
 from torchsdn.formulas.instructions import Instructions, exact_reciprocal, in_memory, register
 
 
@@ -131,6 +131,22 @@ class Code(Instructions):
             at = self[counter]
             yield at
             self[counter] = at + step
+
+    def vectors(self, start: Operand, stop: Expr, few: bool = False) -> Iterator[tuple[Expr, Expr]]:
+        """Each vector's first place, and which of its lanes lie before ``stop``.
+
+        Unless there are ``few``, the body of the ``for`` is written twice, so that only the last pays for a mask.
+        """
+        stop = self.now(stop)
+        if few:
+            with self.each(start, stop, self.width) as first:
+                yield first, self.now(ramp(first) < stop)
+            return
+        rest = self.now(stop - ((stop - start) & (self.width - 1)))
+        with self.each(start, rest, self.width) as first:
+            yield first, TRUE
+        with self.when(rest < stop):
+            yield rest, self.now(ramp(rest) < stop)
 
     def text(self) -> str:
         head = "define void @kernel(ptr %frame, i64 %first, i64 %last, i64 %worker) nounwind {"

@@ -35,7 +35,7 @@ def _by_kernel(
     problem: Problem, step: dict[str, Tensor], bracket: tuple[float, Tensor], floor: Tensor, relative: float
 ) -> np.ndarray:
     program, numbers = Program(), floor.new_empty((problem.count, COLUMNS))
-    fields = {name: each.contiguous() for name, each in step.items()} | {"rows": numbers, "halt": None, "halt_at": 1}
+    fields = {name: each.contiguous() for name, each in step.items()} | {"rows": numbers, "halts": None}
     kernels("torchsdn.run.measures_kernel").plan(program, problem, fields, bracket, floor, relative)
     program.run()
     return numbers.numpy().view(MEASURES)[:, 0]

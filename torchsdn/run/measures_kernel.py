@@ -11,7 +11,7 @@ from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Entry, Fields, Program
 from torchsdn.formulas.code import Code, field
 from torchsdn.formulas.elementary import bits
-from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, load, ramp, smaller, where
+from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, larger, load, ramp, smaller, where
 from torchsdn.formulas.values import kind_of
 from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
 
@@ -23,8 +23,8 @@ _SUMS = "magnitude", "moved", "broken", "squared_step", "bracketed", "degrees", 
 def plan(
     program: Program, problem: Problem, step: Fields, bracket: tuple[float, Tensor], floor: Tensor, relative: float
 ) -> None:
-    """``step`` has the two points' tensors, the ``rows`` to fill, and ``halt``, which is set by a step that is not
-    finite, or that is quiet for ``halt_at`` runs."""
+    """``step`` has the two points' tensors and the ``rows`` to fill. If it has ``halts``, a run's entry becomes 1 on
+    a quiet step, and more than any number of runs on one that is not finite."""
     (_, n, d), runs, masses, (slope, constants) = problem.like.shape, problem.count, problem.masses, bracket
     chunks = -(-n * d // _CHUNK)
     fields = {**step, **table_fields("constants", constants), **table_fields("masses", masses)}
@@ -49,8 +49,8 @@ def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wra
             {name: code.variable(_zero(name), True) for name in _SUMS},
             code.now(load(field("floor"), run, DOUBLE)),
         )
-        with code.each(top, smaller(top + _CHUNK, n * d), _LANES) as first:
-            place, present = ramp(first), code.now(ramp(first) < n * d)
+        for first, present in code.vectors(top, smaller(top + _CHUNK, n * d)):
+            place = ramp(first)
             agent = place if on_line else ((place.to(DOUBLE) + 0.5) * (1 / d.to(DOUBLE))).to(WHOLE)
             before, after, scale, force = (
                 load(field(name), place + run * n * d, kind, present).to(DOUBLE)
@@ -85,9 +85,7 @@ def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wra
 
 @cache
 def _gathering() -> Entry:
-    """All its jobs are one call."""
     code, chunks = Code(2), field("chunks")
-    quiet = code.variable(constant(0, WHOLE))
     with code.each(code.first, code.last) as run:
         row = {name: load(field("totals"), run * 4 + column, DOUBLE) for column, name in enumerate(_NAMES[:4])}
         sums = {name: code.variable(row.get(name, _zero(name))) for name in _SUMS}
@@ -99,7 +97,7 @@ def _gathering() -> Entry:
         for column, name in enumerate(_NAMES):
             code.write(field("rows"), run * COLUMNS + column, row[name])
         unsound = (row["broken"] > 0) | ~(abs(row["lyapunov"]) + row["magnitude"] < math.inf)
-        code[quiet] += row["moved"].equals(0).to(WHOLE)
-        with code.when(((code[quiet] >= field("halt_at")) | unsound) & ~field("halt").equals(0)):
-            code.write(field("halt"), constant(0, WHOLE), constant(1, WHOLE))
+        with code.when((unsound | row["moved"].equals(0)) & ~field("halts").equals(0)):
+            earlier = code.read(field("halts"), run, WHOLE)
+            code.write(field("halts"), run, where(unsound, 2**32, larger(earlier, 1)))
     return generated(code)

@@ -3,6 +3,7 @@
 Every step's point goes into a row of a ring, and the run then judges the rows as if they were more runs.
 """
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -65,7 +66,9 @@ class Stride:
         self.halts, self.decisive = rules.halts, rules.decisive
         self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
         self._rings: dict[str, Tensor] = {}
-        self._halt = start.totals.new_zeros(1, dtype=torch.int64)
+        #: Fresh memory is costly to touch, so the next stride takes this over.
+        self.memory: dict[str, Tensor] = earlier.memory if earlier else {}
+        self._halts = start.totals.new_zeros(len(start.x), dtype=torch.int64)
         if self.room and not self._plan(start):
             self.room = 0
         self.possible = self.room > 0
@@ -74,15 +77,14 @@ class Stride:
     def _ring(self, name: str, like: Tensor, shape: tuple[int, ...] | None = None) -> Tensor:
         rows = 2 if name in _FORCES and not self._rules.keeps_forces else self.room + 1
         if name not in self._rings:
-            self._rings[name] = like.new_empty((rows, *(shape or like.shape)))
+            size = (rows, *(shape or like.shape))
+            if name not in self.memory or self.memory[name].numel() < math.prod(size):
+                self.memory[name] = like.new_empty(math.prod(size) * 9 // 8)
+            self._rings[name] = self.memory[name][: math.prod(size)].view(size)
         return self._rings[name]
 
     def _plan(self, start: Point) -> bool:
-        (model, _, _, _, floors, relative, halts, _, decisive), problem, program = (
-            self._rules,
-            self.problem,
-            self._program,
-        )
+        (model, _, _, _, floors, relative, halts, *_), problem, program = self._rules, self.problem, self._program
         curved, rings = start.curvature is not None, self._rings
         potential = None if model.potential is None else model.potential_formula(problem, curved)
         engine = model.engines.serving(problem, False)
@@ -110,8 +112,7 @@ class Stride:
         step: Fields = {name: new[name] for name in ("scale", "force", "degree", "totals")}
         step = {**step, "before": Moving(rings["y"]), "after": new["y"], "old_degree": Moving(rings["degree"])}
         rows = Moving(self._ring("measured", start.totals, (len(start.x), COLUMNS)))
-        step = {**step, "rows": rows, "halt": self._halt if halts else None}
-        step = {**step, "halt_at": -(-problem.count // 2) if decisive else 1}
+        step = {**step, "rows": rows, "halts": self._halts if halts else None}
         kernels("torchsdn.run.measures_kernel").plan(
             program, problem, step, bracket, pick(floors, problem.runs), relative
         )
@@ -122,13 +123,13 @@ class Stride:
         (model, optimizer, group, variants, *_), problem, rings = self._rules, self.problem, self._rings
         shape, self._bracketed = (len(start.x), start.x.shape[1]), False
         if not variants.everyone_moves:
-            self._ring("movers", self._halt.bool(), (*shape, 1))
+            self._ring("movers", self._halts.bool(), (*shape, 1))
         if variants.noisy:
             self._ring("kick", start.x)
         plain = model.change is None and not (variants.noisy or variants.drifts or model.space.confines)
         led = Moving(rings["x"], 1) if plain else torch.empty_like(start.y)
         if not optimizer.is_arithmetic(group):
-            self._ring("step", self._halt)
+            self._ring("step", self._halts, (1,))
             self._ring("promised", start.energy)
             own = {name: Moving(rings[name]) if name in rings else None for name in ("y", "movers", "step", "promised")}
             self._own_kernel = optimizer.plan(self._program, problem, group, {**own, "out": led})
@@ -188,8 +189,8 @@ class Stride:
             rings["step"][:, 0] = torch.arange(self.room + 1, device="cpu") + optimizer.state[model.state].get(
                 "step", 0
             )
-        self._drawn, self._halt[0] = steps, 0
-        self._taken = self._program.run(steps, self._halt.numpy())
+        self._drawn, halts = steps, self._halts.zero_().numpy()
+        self._taken = self._program.repeat(steps, halts, -(-len(halts) // 2) if self.decisive else 1)
         self.measured = rings["measured"][: self._taken].numpy().view(MEASURES).reshape(-1)
 
     def first(self, steps: int) -> Taken:
@@ -216,7 +217,7 @@ class Stride:
 
     def _move(self) -> Move:
         # Only whether there is a bracket is asked of a step that has been measured.
-        return Move([], bracket=(0.0, self._halt) if self._bracketed else None)
+        return Move([], bracket=(0.0, self._halts) if self._bracketed else None)
 
     def keep(self, steps: int) -> tuple[Point, Taken | None]:
         """Count the first steps of those taken. Return where they end, and the next one if it can serve as it is."""

@@ -56,17 +56,17 @@ def _entry(terms: AgentTerms) -> Entry:
         own = substitute(roots, {symbol("run", WHOLE): code[run]})
         code.hoist(own)
         tallies = {name: Tally(code) for name in ("energy", "size") if terms.totals}
-        with code.each(top, smaller(top + _CHUNK, n), _LANES) as first:
-            present, row = code.now(ramp(first) < n), ramp(place * n + first)
 
-            def value(node: Expr) -> Expr:
-                name, column = node.detail
-                if name == "agent":
-                    return smaller(ramp(first), n - 1)
-                return load(field(name), row * widths[name] + column, node.kind, present)
+        def value(node: Expr, first: Expr, present: Expr) -> Expr:
+            name, column = node.detail
+            if name == "agent":
+                return smaller(ramp(first), n - 1)
+            return load(field(name), ramp(place * n + first) * widths[name] + column, node.kind, present)
 
+        for first, present in code.vectors(top, smaller(top + _CHUNK, n)):
+            row = ramp(place * n + first)
             # All is computed before anything is written, since an output may be an input too.
-            given = {node: value(node) for node in nodes(own) if node.op == "symbol"}
+            given = {node: value(node, first, present) for node in nodes(own) if node.op == "symbol"}
             found = iter([code.now(expr) for expr in substitute(own, given)])
             for name, columns in terms.outputs:
                 for column in range(len(columns)):

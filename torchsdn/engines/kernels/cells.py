@@ -15,12 +15,15 @@ from torch import Tensor
 from torchsdn.engines import problem as problems
 from torchsdn.engines.kernels.entries import frame, pointer, written
 from torchsdn.engines.kernels.jit import inline, routine
+from torchsdn.engines.kernels.splitting import extent_along, split
 from torchsdn.engines.kernels.tally import scratch
 from torchsdn.engines.kernels.walk import LANES
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 
 REAL: Any = np.float64
-_FRAME = frame("x points agents finite spans boxes moments masses mass_rows keys indices runs n d cells levels stage")
+_FRAME = frame(
+    "x points agents finite spans boxes moments masses mass_rows keys indices parted runs n d cells levels stage"
+)
 
 two_sum = inline(problems.two_sum)
 
@@ -39,16 +42,15 @@ def grow(program: Program, problem: problems.Problem, x: Buffer, moments: bool) 
         "moments": scratch(runs, len(spans), 2 * d + 2) if moments else None,
     }
     # Split level by level until every thread has a subtree of its own. The tree is the same either way.
-    levels = min(((program.workers - 1) // runs).bit_length(), (n // (128 * LANES)).bit_length())
+    # On a line the root's pass parts every cell.
+    levels = min(((program.workers - 1) // runs).bit_length(), (n * (d > 1) // (128 * LANES)).bit_length())
     fields = {**forest, "x": x, "masses": masses, "mass_rows": 0 if masses is None else len(masses), "levels": levels}
     fields |= {"keys": scratch(runs, n, dtype=dtype), "indices": scratch(runs, 2, n, dtype=torch.int32)}
+    fields |= {"parted": scratch(runs, len(spans), dtype=torch.bool), "runs": runs, "n": n, "d": d}
     # Down to the subtrees, which are finished whole, and up again.
-    for stage in range(2 * levels + 1 if moments else levels + 1):
-        jobs, work = (
-            runs << min(stage, 2 * levels - stage),
-            runs * n * d * (stage <= levels) * (30 if stage == levels else 5),
-        )
-        program.add(_entry(dtype), jobs, work, {**fields, "runs": runs, "n": n, "d": d, "stage": stage})
+    for stage in range(2 * levels + 1):
+        work = runs * n * d * (stage <= levels) * (20 if stage == levels else 5)
+        program.add(_entry(dtype), runs << min(stage, 2 * levels - stage), work, {**fields, "stage": stage})
     return forest
 
 
@@ -75,107 +77,54 @@ def _grow(address: Any, first_job: int, last_job: int, worker: int) -> None:
     runs, n, d, cells, levels, stage = given.runs, given.n, given.d, given.cells, given.levels, given.stage
     x, points = carray(pointer(given.x), (runs, n, d), REAL), carray(pointer(given.points), (runs, n, d), REAL)
     agents, finite = carray(pointer(given.agents), (runs, n), np.uint32), carray(pointer(given.finite), runs, np.bool_)
-    spans, boxes = (
-        carray(pointer(given.spans), (cells, 3), np.int64),
-        carray(pointer(given.boxes), (runs, cells, 2 * d), REAL),
-    )
-    keys, indices = (
-        carray(pointer(given.keys), (runs, n), REAL),
-        carray(pointer(given.indices), (runs, 2, n), np.uint32),
-    )
+    spans = carray(pointer(given.spans), (cells, 3), np.int64)
+    boxes = carray(pointer(given.boxes), (runs, cells, 2 * d), REAL)
+    keys = carray(pointer(given.keys), (runs, n), REAL)
+    indices = carray(pointer(given.indices), (runs, 2, n), np.uint32)
+    parted = carray(pointer(given.parted), (runs, cells), np.bool_)
     moments = carray(pointer(given.moments), (runs, cells, 2 * d + 2), np.float64)
     masses = carray(pointer(given.masses), (max(1, given.mass_rows), n * (given.mass_rows > 0)), REAL)
     level = min(stage, 2 * levels - stage)
     for job in range(first_job, last_job):
         run, first = job >> level, 0
         if stage == 0:
-            finite[run] = _begin(x[run].ravel(), points[run].ravel(), agents[run])
+            finite[run] = _begin(x[run].ravel(), points[run].ravel(), agents[run], parted[run])
         for bit in range(level):
             first = spans[first + 1, 2] if (job >> bit) & 1 else first + 1
         last = first if not finite[run] else spans[first, 2] if stage == levels else first + 1
-        if stage <= levels:
-            _split(points[run], agents[run], spans, boxes[run], keys[run], indices[run], first, last)
+        for cell in range(first, last if stage <= levels else first):
+            if not parted[run, cell] and spans[cell, 2] > cell + 1:
+                split(points[run], agents[run], spans, parted[run], keys[run], indices[run], cell)
+        if stage >= levels:
+            _enclose(points[run], spans, boxes[run], first, last)
         if stage >= levels and given.moments:
             _summarise(points[run], agents[run], masses[run % len(masses)], spans, moments[run], first, last)
 
 
 @routine
-def _begin(source: np.ndarray, target: np.ndarray, agents: np.ndarray) -> bool:
+def _begin(source: np.ndarray, target: np.ndarray, agents: np.ndarray, parted: np.ndarray) -> bool:
     broken = 0
     for k in range(len(source)):
         target[k] = source[k]
         broken += not abs(source[k]) < np.inf
     for k in range(len(agents)):
         agents[k] = k
+    for cell in range(len(parted)):
+        parted[cell] = False
     return broken == 0
 
 
 @routine
-def _split(
-    points: np.ndarray,
-    agents: np.ndarray,
-    spans: np.ndarray,
-    boxes: np.ndarray,
-    all_keys: np.ndarray,
-    indices: np.ndarray,
-    first: int,
-    last: int,
-) -> None:
-    """Find each cell's box, and part its points between its children along the widest side."""
+def _enclose(points: np.ndarray, spans: np.ndarray, boxes: np.ndarray, first: int, last: int) -> None:
     d = points.shape[1]
-    for cell in range(first, last):
-        a, b = spans[cell, 0], spans[cell, 1]
-        own, names, keys, order, spare = points[a:b], agents[a:b], all_keys[a:b], indices[0, a:b], indices[1, a:b]
-        widest, width = 0, 0.0
+    for cell in range(last - 1, first - 1, -1):
         for axis in range(d):
-            low = high = own[0, axis]
-            for k in range(len(own)):
-                value = own[k, axis]
-                low, high = value if value < low else low, value if value > high else high
+            if spans[cell, 2] == cell + 1:
+                low, high = extent_along(points[spans[cell, 0] : spans[cell, 1]], axis)
+            else:
+                left, right = boxes[cell + 1], boxes[spans[cell + 1, 2]]
+                low, high = min(left[axis], right[axis]), max(left[d + axis], right[d + axis])
             boxes[cell, axis], boxes[cell, d + axis] = low, high
-            if high - low > width:
-                widest, width = axis, high - low
-        if spans[cell, 2] == cell + 1 or width == 0:
-            continue
-        for k in range(len(own)):
-            keys[k], order[k], spare[k] = own[k, widest], k, names[k]
-        _select(keys, order, spans[cell + 1, 1] - a)
-        for k in range(len(own)):
-            names[k] = spare[order[k]]
-        for axis in range(d):
-            for k in range(len(own)):
-                keys[k] = own[order[k], axis]
-            for k in range(len(own)):
-                own[k, axis] = keys[k]
-
-
-@routine
-def _select(keys: np.ndarray, order: np.ndarray, wanted: int) -> None:
-    """Bring the ``wanted`` smallest keys to the front: quickselect, without a branch that depends on a key."""
-    a, b, draw = 0, len(keys), 1
-    while a < wanted < b:
-        draw = (draw * 1664525 + 1013904223) & 0xFFFFFFFF
-        drawn = keys[a + ((draw * (b - a)) >> 32)]
-        pivot = max(min(keys[a], drawn), min(max(keys[a], drawn), keys[b - 1]))
-        cut = a + _partition(keys[a:b], order[a:b], pivot, False)
-        if cut == a:
-            # The pivot is the least key, so all its copies are in place at once.
-            a += _partition(keys[a:b], order[a:b], pivot, True)
-        elif cut <= wanted:
-            a = cut
-        else:
-            b = cut
-
-
-@routine
-def _partition(keys: np.ndarray, order: np.ndarray, pivot: float, equal_too: bool) -> int:
-    cut = np.uint64(0)
-    for k in range(len(keys)):
-        key, index = keys[k], order[k]
-        keys[k], order[k] = keys[cut], order[cut]
-        keys[cut], order[cut] = key, index
-        cut += np.uint64(key <= pivot if equal_too else key < pivot)
-    return int(np.int64(cut))
 
 
 @routine

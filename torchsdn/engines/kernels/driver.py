@@ -7,10 +7,12 @@ import numpy as np
 from llvmlite import ir
 from numba import extending, prange, types
 
-from torchsdn.engines.kernels.jit import Kernel, threads
+from torchsdn.engines.kernels.jit import Kernel, inline, routine, threads
 
 # The words in front of each call's frame.
 _HEAD = 5
+# Even, since two rows take turns.
+_LAP = 8
 # Callers leave out an intrinsic's first argument, which a type checker cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
 
@@ -26,19 +28,28 @@ def call(typing: Any, address: Any, frame: Any, first: Any, last: Any, worker: A
     return types.none(*[types.int64] * 5), lower
 
 
+@inline
+def _move_on(words: np.ndarray, moves: np.ndarray, step: int) -> None:
+    for k in range(0, len(moves), 3):
+        words[moves[k]] += moves[k + 1 + step % 2]
+
+
+@inline
+def _halted(halts: np.ndarray, enough: int) -> bool:
+    for run in range(len(halts)):
+        enough -= halts[run]
+    return enough <= 0
+
+
 @Kernel
-def _drive(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halt: np.ndarray) -> int:
+def by_call(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halts: np.ndarray, enough: int) -> int:
+    """The threads share each call's jobs, and wait for each other after it."""
     start = np.int64(words.ctypes.data)
     for step in range(steps):
         at = 0
         while at < len(words):
-            address, first, last, turn, frame = (
-                words[at],
-                words[at + 1],
-                words[at + 2],
-                words[at + 3],
-                start + 8 * (at + _HEAD),
-            )
+            address, first, last, turn = words[at], words[at + 1], words[at + 2], words[at + 3]
+            frame = start + 8 * (at + _HEAD)
             if turn == 0:
                 call(address, frame, first, last, 0)
             else:
@@ -46,15 +57,47 @@ def _drive(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halt:
                     for job in range(first + np.int64(worker) * turn, last, workers * turn):
                         call(address, frame, job, min(job + turn, last), np.int64(worker))
             at += _HEAD + words[at + 4]
-        if len(halt) and halt[0]:
+        if _halted(halts, enough):
             return step + 1
-        for k in range(0, len(moves), 3):
-            words[moves[k]] += moves[k + 1 + step % 2]
+        _move_on(words, moves, step)
+    return steps
+
+
+@routine
+def _alone(words: np.ndarray, moves: np.ndarray, steps: int, first: int, last: int, runs: int, worker: int) -> None:
+    """Some steps of some runs. Every call has the same number of jobs for each run, in the order of the runs."""
+    for step in range(steps):
+        at = 0
+        while at < len(words):
+            each = words[at + 2] // runs
+            call(words[at], np.int64(words.ctypes.data) + 8 * (at + _HEAD), first * each, last * each, worker)
+            at += _HEAD + words[at + 4]
+        _move_on(words, moves, step)
+
+
+@Kernel
+def by_run(
+    words: np.ndarray, moves: np.ndarray, steps: int, copies: np.ndarray, halts: np.ndarray, enough: int, turn: int
+) -> int:
+    """A thread takes ``turn`` runs through a lap of steps, so they stay in its cache and it seldom waits."""
+    runs, workers = len(halts), len(copies)
+    for done in range(0, steps, _LAP):
+        lap = min(_LAP, steps - done)
+        for thread in prange(workers):
+            worker = np.int64(thread)
+            for first in range(worker * turn, runs, workers * turn):
+                for k in range(len(words)):
+                    copies[worker, k] = words[k]
+                _alone(copies[worker, : len(words)], moves, lap, first, min(first + turn, runs), runs, worker)
+        if _halted(halts, enough):
+            return done + lap
+        for step in range(lap):
+            _move_on(words, moves, step)
     return steps
 
 
 def start(threaded: bool, needs_pool: bool, *arguments: Any) -> int:
     if not needs_pool:
-        return _drive.run(threaded, *arguments)
+        return by_call.run(threaded, *arguments)
     with threads(wait=True):
-        return _drive.serial(*arguments)
+        return by_call.serial(*arguments)

@@ -62,11 +62,11 @@ def _state(terms: Terms, name: str, place: Expr, mask: Expr = TRUE) -> dict[Expr
 
 
 def _speakers(
-    code: Code, terms: Terms, layout: Layout, graph: _Graph | None, run: Expr, i: Expr, link: Expr, last: Expr
+    code: Code, terms: Terms, layout: Layout, graph: _Graph | None, run: Expr, i: Expr, link: Expr, present: Expr
 ) -> tuple[dict[Expr, Expr], Expr]:
     """What the symbols stand for in a vector of a listener's links, and which lanes hold one."""
     kind, start, links = terms.kind, run * field("n"), ramp(link)
-    present, fixed = code.now(links < last), constant(1, kind)
+    fixed = constant(1, kind)
     if graph is None:
         j, stored, active = links, links + (start + i) * field("n"), present & ~links.equals(i)
     else:
@@ -106,8 +106,8 @@ def _summing(terms: Terms, layout: Layout, curvature: bool, graph: _Graph | None
                 first, last = (code.now(load(field("starts"), i + later, WHOLE)) for later in (0, 1))
             with code.each(first, last, _LANES * _VECTORS) as batch:
                 partial = {name: code.variable(ZERO, True) for name in [*sums, *totals]}
-                with code.each(batch, smaller(batch + _LANES * _VECTORS, last), _LANES) as link:
-                    speakers, active = _speakers(code, terms, layout, graph, run, i, link, last)
+                for link, present in code.vectors(batch, smaller(batch + _LANES * _VECTORS, last), bool(graph)):
+                    speakers, active = _speakers(code, terms, layout, graph, run, i, link, present)
                     add_pair(code, partial, bound_to(own, speakers), active)
                 for name, variable in sums.items():
                     code[variable] += code[partial[name]]

@@ -27,8 +27,8 @@ def _entry(g: Expr, moved: Expr, d: int, layout: Layout) -> Entry:
         own = {symbol("xi", kind, axis): load(field("points"), row * d + axis, kind) for axis in range(d)}
         (measured,) = substitute([g], own | {symbol("i", WHOLE): i})
         code.hoist([measured, moved])
-        with code.each(0, n, _LANES) as first:
-            present, place, other = code.now(ramp(first) < n), ramp(row * n + first), ramp(run * n + first) * d
+        for first, present in code.vectors(0, n):
+            place, other = ramp(row * n + first), ramp(run * n + first) * d
             values = {symbol("xj", kind, axis): load(field("points"), other + axis, kind, present) for axis in range(d)}
             (value,) = substitute(
                 [measured], values | {j: ramp(first)} | layout.bound(kind, run, i, ramp(first), present)
