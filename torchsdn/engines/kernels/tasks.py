@@ -66,7 +66,6 @@ class Summing(Task):
         )
         code.hoist(expr for column in self._columns for expr in column[1:4])
         self._tallies = {column.name: Tally(code, column.exact) for column in self._columns}
-        self.outwards = not terms.flat
         self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
         self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
         self._signed |= {f"curvature{axis}": bend for axis, bend in enumerate(terms.bends) if curvature}
@@ -167,8 +166,6 @@ class Summing(Task):
 
 class Ranking(Task):
     """Keeps each listener's k speakers of lowest (g, j) in order, and writes the last of them."""
-
-    outwards = True
 
     def __init__(self, packet: Packet, terms: Terms, scratch: Expr) -> None:
         super().__init__(packet)

@@ -53,8 +53,6 @@ class Task:
 
     #: Whether a cell of equal states may be visited as one speaker that counts many times.
     lumps = False
-    #: Whether to begin at the packet's own leaf, so as to know early what is near.
-    outwards = False
 
     def __init__(self, packet: Packet) -> None:
         self.packet, self.code = packet, packet.code
@@ -157,7 +155,8 @@ class Walk:
     def _through_tree(self, task: Task, present: Expr) -> None:
         code, zero = self.code, constant(0, WHOLE)
         home, cell, depth = code.lane(self._places, 0), code.variable(zero), code.variable(zero)
-        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1 if task.outwards else FALSE):
+        # Outwards from the packet's own leaf: its ancestors need no test, and what is near is known early.
+        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1):
             _, middle, right = self._span(left := code[cell] + 1)
             code.write(self._stack, code[depth], where(home < middle, right, left))
             code[cell], code[depth] = where(home < middle, left, right), code[depth] + 1
