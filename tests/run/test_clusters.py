@@ -72,6 +72,36 @@ def test_lazy_agents_are_counted_where_they_are_going(lr, tol, dtype):
     assert np.array_equal(groups(result), plain_groups(uniform(60), 0.1, max(lr, 0.02)))
 
 
+@pytest.mark.parametrize(("tol", "least_distinct", "most_wrong"), [(1e-7, 20, 0), (1e-4, 2, 2)])
+def test_a_count_that_tol_has_changed_is_seldom_called_distinct(tol, least_distinct, most_wrong):
+    x, bounds = uniform(20, 0, (60, 1)), 0.2 * uniform(20, 1, (60,))
+    proved = sdn.find_limit(sdn.Lagrangian(x, sdn.Distance(bounds)))
+    result = run(x, bounds, tol=tol, record=0)
+    counts = zip(result.clusters(), proved.clusters(), result.distinct, strict=True)
+    right = [len(found[1]) == len(true[1]) for found, true, distinct in counts if distinct]
+    assert proved and len(right) >= least_distinct and right.count(False) <= most_wrong
+
+
+def test_groups_that_rest_side_by_side_stay_apart_while_others_move():
+    pairs = sdn.Graph([0, 2, 4], [1, 3, 5])
+    result = run([0, 0, 0.03, 0.03, 1, 1.05], 0.25, 20, Subgradient, 0.1, {"graph": pairs})
+    assert result.step_sizes[-1] > 0.015 and not (result.distinct and groups(result)[2] == 0)
+
+
+@pytest.mark.parametrize("own_g", [False, True])
+@pytest.mark.parametrize(("lr", "options"), [(1e-9, {}), (0, {}), (1e-30, {"stop_early": False})])
+def test_agents_that_barely_move_are_no_clusters(lr, options, own_g):
+    model = sdn.Lagrangian(uniform(30), (lambda a, b: ((a - b) ** 2 - 0.01) / 2) if own_g else sdn.Distance(0.1))
+    result = sdn.simulate(model, BCD(model, lr=lr, m=1), 5, **options)
+    assert not result.distinct and "no distinct clusters yet" in str(result)
+
+
+def test_gossip_is_not_at_rest_while_a_pair_has_yet_to_meet():
+    model = sdn.Lagrangian([0, 0.1, *range(1, 40)], sdn.Distance(0.2))
+    result = sdn.simulate(model, sdn.optim.Gossip(model, meetings=1), 2, stop_early=False)
+    assert not result.step_sizes.any() and "not at rest" in str(result)
+
+
 def three_groups():
     return np.repeat([0.0, 0.5, 1.0], 20) + 0.08 * uniform(60)
 

@@ -86,6 +86,22 @@ def test_a_step_that_cuts_every_link_gets_a_hint():
     assert result.status == "converged" and "lost every link" in str(result)
 
 
+def test_links_that_cancel_or_are_lost_by_design_or_by_chance_get_no_hint():
+    signed = sdn.Graph([0, 1], [1, 2], [0.5, -0.5])
+    assert "no links" not in printed([0, 1, 3], sdn.Distance(0), dual=sdn.Fixed(), graph=signed)
+    model = sdn.Lagrangian([0] * 3 + [6] * 8 + [8] * 8 + [14], sdn.Distance(7), dual=sdn.Conflicting())
+    closed = sdn.simulate(model, sdn.optim.QuasiNewton(model))
+    model = sdn.Lagrangian([0, 0.1], sdn.Distance(0.2))
+    scattered = sdn.simulate(model, sdn.optim.BCD(model), 3, variants=sdn.Noise(100))
+    for result in (closed, scattered):
+        assert result.rises and result.edges[-1] == 0 and "no links" not in str(result)
+
+
+def test_clusters_are_printed_with_the_digits_that_tell_them_apart():
+    assert "2: 2 at 100.01, 1 at 100.02\n" in printed([100.01, 100.01, 100.02], sdn.Distance(0.001))
+    assert "2: 2 at 1000.001, 1 at 1000.002\n" in printed([1000.001, 1000.001, 1000.002], sdn.Distance(1e-4))
+
+
 def test_a_heterogeneous_run_points_to_the_proof_of_its_limit():
     assert "find_limit" in printed([0, 1, 2], sdn.Distance([1, 0.5, 2]))
     assert "find_limit" not in printed([0, 1, 2], sdn.Distance([1, 1, 1]))

@@ -187,7 +187,41 @@ class Clamped(sdn.optim.Rule):
         return (sums.x - sums.force / 4).clamp(min=0) - sums.x
 
 
+class Timid(sdn.optim.Rule):
+    def move(self, sums, group):
+        return -1e-20 * sums.force
+
+
+class Decaying(sdn.optim.Rule):
+    def move(self, sums, group):
+        return -(sums.force + sums.x) / 8
+
+
+@pytest.mark.parametrize("guide", ["closure", "hook", "drift", "rule"])
+def test_a_step_that_is_lost_stalls_whatever_else_guides_the_run(guide):
+    model = sdn.Lagrangian([[[1], [9]], [[1], [2]]], sdn.Distance(2))
+    optimizer = Timid(model, lr=1.0) if guide == "rule" else BCD(model, m=1e20)
+    if guide == "hook":
+        optimizer.register_step_post_hook(lambda *_: None)
+    options = {
+        "closure": {"closure": lambda: optimizer.zero_grad() or model().backward()},
+        "drift": {"variants": sdn.Drift(lambda x: (5 - x).clamp(max=0) * (x < 8))},
+    }
+    result = sdn.simulate(model, optimizer, **options.get(guide, {}))
+    assert result.status == ["converged", "stalled"] and "lost in the rounding" in result.cause[1]
+
+
+def clamping(model):
+    optimizer = BCD(model)
+    optimizer.register_step_post_hook(lambda *_: model.x.data.clamp_(min=0))
+    return optimizer
+
+
 AT_REST = {
+    "own decay": ({"potential": sdn.Quadratic(5)}, Decaying, {}),
+    "hook": ({"potential": sdn.Quadratic(-5)}, clamping, {}),
+    "drift": ({"potential": sdn.Quadratic(5)}, BCD, {"variants": sdn.Drift(lambda x: -x / 2)}),
+    "full drift": ({"potential": sdn.Quadratic(5)}, BCD, {"variants": sdn.Drift(lambda x: 1 - x)}),
     "held": ({}, lambda model: BCD(model, self_weight=[np.inf, 1, np.inf]), {}),
     "stubborn": ({}, BCD, {"variants": sdn.Stubborn([0, 2])}),
     "decay": (

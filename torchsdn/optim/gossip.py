@@ -33,7 +33,7 @@ class Gossip(Method):
         seed: With the number of steps taken, it decides who meets, on any device. ``state_dict()`` holds both.
     """
 
-    needs_gradient = False
+    needs_gradient, by_turns = False, True
 
     def __init__(self, params: Any, lr: float | Tensor = 0.5, meetings: int | None = None, seed: int = 0) -> None:
         super().__init__(params, lr=lr, meetings=meetings, seed=seed)
@@ -93,6 +93,10 @@ class Gossip(Method):
 
     def memoryless(self, group: Group) -> bool:
         return False
+
+    def follows_force(self, group: Group, model: Evaluator, point: Point) -> bool:
+        # The force adds up an agent's meetings.
+        return type(self) is Gossip
 
     def _obstacle(self, setting: Setting) -> str | None:
         model = setting.model

@@ -36,6 +36,8 @@ class Method(torch.optim.Optimizer):
     uses_curvature: ClassVar[bool] = False
     moves_dual: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = True
+    #: Whether only some agents or pairs have a turn in a step.
+    by_turns: ClassVar[bool] = False
     #: Whether a method that draws at random gives every run of an ensemble the draws of run 0. The search sets it.
     common_draws = False
     _reports: list[Move] | None = None
@@ -98,6 +100,10 @@ class Method(torch.optim.Optimizer):
     def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
         """Whether it rests only where the force vanishes; or where it does so, as a mask against the state."""
         return False
+
+    def step_by_force(self, view: View) -> Tensor | None:
+        """The step that the force alone would cause, if asking changes nothing. NaN where more decides it."""
+        return None
 
     def hindrance(self, group: Group, model: Evaluator, point: Point, run: int, agent: int) -> str | None:
         """Why this agent does not follow its force, if the method has a reason of its own."""

@@ -145,6 +145,21 @@ class Rule(Method):
         # The user's own step may stop at a constraint.
         return self.built_in
 
+    def step_by_force(self, view: View) -> Tensor | None:
+        (slot,), (sums,) = view.slots, self._sums(view)
+        assert slot.model is not None and slot.point is not None
+        if not self.memoryless(slot.group) or self._closure_user(slot.group):
+            return None
+        if self.built_in:
+            follows = torch.as_tensor(self.follows_force(slot.group, slot.model, slot.point), device=slot.y.device)
+            return self.move(sums, slot.group).where(follows, torch.nan)
+        runs = slot.point.problem.runs
+        whole = sums if runs is None else _for_all_runs(sums, slot, runs)
+        step, doubled = (self.move(_copied(replace(whole, force=k * whole.force)), slot.group) for k in (1, 2))
+        # At a constraint, or where a term of the user's balances the force, the step is not in proportion to it.
+        proportional = (step != 0) & ((doubled - 2 * step).abs() <= step.abs() / 8)
+        return pick(step.where(proportional, torch.nan), runs)
+
     def _users_attributes(self) -> dict[str, Any]:
         ours = getattr(self, "_not_the_users", None)
         return {} if ours is None else {name: value for name, value in vars(self).items() if name not in ours}

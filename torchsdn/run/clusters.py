@@ -51,14 +51,18 @@ class Cloud:
 
     def widest(self, labels: np.ndarray) -> float:
         """The largest extent of any group along any coordinate."""
+        return float(self.widths(labels).max())
+
+    def widths(self, labels: np.ndarray) -> np.ndarray:
+        """The same for each group."""
         member, offsets = self.offsets(labels)
-        widest = 0.0
+        widths = np.zeros(len(member))
         for column in offsets.T:
             low, high = np.zeros(len(member)), np.zeros(len(member))
             np.minimum.at(low, labels, column)
             np.maximum.at(high, labels, column)
-            widest = max(widest, float((high - low).max()))
-        return widest
+            widths = np.maximum(widths, high - low)
+        return widths
 
 
 def find_clusters(

@@ -19,8 +19,9 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
     hints = {}
     # A stored dual may start at zero, and then its links are still to grow.
     if problem.like.shape[1] > 1 and not table["degrees"][: 1 if run.point.mu is None else None].any():
-        hints["no links"] = _no_links(run)
-    elif run.callback is None and not table["degrees"][-1].any() and table["rose"].any(0).all():
+        if not _signed(run):
+            hints["no links"] = _no_links(run)
+    elif not table["degrees"][-1].any() and _overshot(run, table):
         hints["no links"] = "the agents have lost every link, and the Lyapunov value rose; the steps may be too long"
     if run.callback is not None and run.callback.repeated_graph and (run.members.ends == Status.CONVERGED).any():
         hints["callback"] = _EQUAL_GRAPH
@@ -32,6 +33,18 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
     ):
         hints["limit"] = _LIMIT
     return hints
+
+
+def _signed(run: Run) -> bool:
+    """Then the degrees can add up to 0 although there are links."""
+    graph = run.evaluator.graph
+    return graph is not None and graph.weight is not None and bool((graph.weight < 0).any())
+
+
+def _overshot(run: Run, table: np.ndarray) -> bool:
+    """Whether the optimizer alone has left every run higher than it began. Under Conflicting, no links is the goal."""
+    alone = run.callback is None and run.variants.obstacle is None and not _signed(run)
+    return alone and bool((table["value"][-1] > table["value"][0]).all() and table["rose"].any(0).all())
 
 
 def _no_links(run: Run) -> str:
@@ -55,4 +68,4 @@ def _averages(run: Run) -> bool:
     model = run.evaluator
     plain = model.potential is None and model.change is None and not model.space.confines and model.dual.side < 0
     alone = run.callback is None and run.variants.steady and run.variants.obstacle is None
-    return plain and alone and type(run.optimizer) is BCD and float(run.group["lr"]) <= 1
+    return plain and alone and not _signed(run) and type(run.optimizer) is BCD and float(run.group["lr"]) <= 1

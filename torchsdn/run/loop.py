@@ -293,7 +293,9 @@ class Run:
         members.pulls[runs], causes = self.rest.examine(self.evaluator, self.group, point, free, runs, sizes)
         most = self.stopping.floors.cpu().numpy()[runs] * point.y.shape[2] ** 0.5
         # A step in which only some agents or pairs had a turn shows less than the tolerance allows.
-        telling = self.variants.steady & ~np.isnan(members.pulls[runs])
+        telling = (self.variants.steady and not self.rest.by_turns) & ~np.isnan(members.pulls[runs])
+        if self.stopping.tol and (leads := self.rest.leads(self.evaluator, self.group, point, free)) is not None:
+            members.leads.update(zip(runs.tolist(), leads, strict=True))
         members.moves[runs], members.sizes[runs] = np.where(telling, np.minimum(sizes, most), most), sizes
         if not causes:
             return np.array(Status.CONVERGED)

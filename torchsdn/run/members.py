@@ -20,15 +20,18 @@ class Members:
         self.moves, self.sizes, self.pulls = np.full(count, np.nan), np.zeros(count), np.full(count, np.nan)
         #: Why those that stalled did.
         self.causes: dict[int, str] = {}
+        #: For those that ``tol`` ended, each agent's pull.
+        self.leads: dict[int, Tensor] = {}
 
     def runs(self, device: torch.device) -> Tensor | None:
         return None if len(self.live) == len(self.ends) else torch.from_numpy(self.live).to(device)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"causes": dict(self.causes), **{name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}}
+        arrays = {name: torch.from_numpy(getattr(self, name).copy()) for name in _ARRAYS}
+        return {"causes": dict(self.causes), "leads": dict(self.leads), **arrays}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self.causes = dict(state["causes"])
+        self.causes, self.leads = dict(state["causes"]), dict(state.get("leads", {}))
         for name in _ARRAYS:
             setattr(self, name, state[name].numpy().copy())
 

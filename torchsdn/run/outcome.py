@@ -99,6 +99,7 @@ def clusters_among(run: Run, agents: Tensor) -> int:
     first, last = (as_runs(state)[0, agents.to(state.device)] for state in (run.recorder.states[0], now))
     steps = int(run.members.ended_at[0]) if run.members.ends[0] else run.step
     motion = _motions(run, run.evaluator.problem())()[0]
+    motion = motion._replace(leads=None if motion.leads is None else motion.leads[agents.cpu()])
     found = _resolve(run.evaluator, first, last, run.ledger.sizes(steps, _RECENT), motion, run.cluster_tol)
     assert found.labels is not None
     return int(found.labels.max()) + 1
@@ -121,7 +122,8 @@ def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:
     bounds, free = bounds_of(problem, len(settled)), variants.free(point.problem) if len(live) else None
     last_step, floors = run.last_step, run.stopping.floors
     forgets, stop_early = bool(len(live)) and memoryless(run.optimizer, group), run.stop_early
-    kind = variants.steady, variants.noisy, run.stopping.tol is None
+    steady, leads = variants.steady and not rest.by_turns, dict(members.leads)
+    kind = steady, variants.noisy, run.stopping.tol is None
 
     @cache
     @torch.no_grad()
@@ -132,13 +134,18 @@ def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:
             if not variants.noisy and point.mu is None:
                 found = rest.pulls(model, group, point, free)
                 # A run that stops early would have ended on a step that moved nothing, if that meant rest.
-                unmoved = (moves[live] == 0) & np.isnan(found) & variants.steady & (not stop_early)
+                unmoved = (moves[live] == 0) & np.isnan(found) & steady & (not stop_early)
+                if unmoved.any():
+                    unmoved &= rest.has_eased(model, group, point, free, live)
                 resting = ((found <= floors.cpu().numpy()[live]) & (forgets or moves[live] == 0)) | unmoved
                 still = live[resting]
-                settled[still], moves[still], pulls[still] = True, 0, found[resting]
+                settled[still], moves[still], pulls[live] = True, 0, found
+                if (vectors := rest.leads(model, group, point, free)) is not None:
+                    leads.update(zip(live.tolist(), vectors, strict=True))
         columns = (settled, moves, sizes, pulls, bounds)
         return [
-            Motion._make((*numbers, *kind)) for numbers in zip(*(column.tolist() for column in columns), strict=True)
+            Motion._make((*numbers, *kind, leads.get(k)))
+            for k, numbers in enumerate(zip(*(column.tolist() for column in columns), strict=True))
         ]
 
     return motions

@@ -133,9 +133,8 @@ class Record:
         # Among runs that hold, one that took no step has the least to tell.
         run, worst = max(enumerate(stories), key=lambda item: (VERDICTS.index(item[1].verdict), item[1].steps > 0))
         reason = worst.reason
-        if any(story.verdict != worst.verdict for story in stories) or (
-            self.is_ensemble and worst.verdict == "violated"
-        ):
+        own = worst.verdict == "violated" or (worst.verdict == "none" and any(s.reason != reason for s in stories))
+        if self.is_ensemble and (own or any(story.verdict != worst.verdict for story in stories)):
             reason = f"Run {run}: {reason}"
         elif worst.verdict == "holds" and any(story.steps and story.reason != reason for story in stories):
             checked, steps = sum(story.checked for story in stories), sum(story.steps for story in stories)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchsdn.run.clusters import Cloud
 
-_SAMPLE = 4096
+_SAMPLE, _MOST_PARTS = 4096, 512
 _SHARE_OF_SPREAD, _SHARE_OF_BOUND = 1e-6, 1e-4
 # The resolution is this many times the distance that an agent may travel: two agents, and twice over.
 _MARGIN = 4
@@ -40,6 +40,8 @@ class Motion(NamedTuple):
     steady: bool = True
     noisy: bool = False
     to_rounding: bool = True
+    #: Each agent's pull as a vector, in shape (n, d), where it is at hand.
+    leads: Tensor | None = None
 
 
 class Resolution(NamedTuple):
@@ -49,7 +51,7 @@ class Resolution(NamedTuple):
     finest: bool = True
     #: Whether the state's dtype ended the run while a visible distance was left.
     coarse: bool = False
-    #: Whether the run's next step would be quiet.
+    #: Whether the run is at rest, so that more steps would change neither the gap nor the groups.
     settled: bool = False
     #: The groups, if they are at hand.
     labels: np.ndarray | None = None
@@ -110,21 +112,65 @@ def resolve(
     left = motion.pull > 0 or (math.isnan(motion.pull) and faded)
     coarse = bool(motion.settled and motion.to_rounding and left and far > _COARSE * min(width, motion.bound) > 0)
 
+    def found(gap: float, distinct: bool, labels: np.ndarray) -> Resolution:
+        final = motion.settled and (distinct or motion.to_rounding or motion.pull == 0)
+        return Resolution(gap, distinct, given is None and gap == floor, coarse, final, labels)
+
     if given is not None:
         labels, needed = last.labels(given), max(floor, _MARGIN * near)
         steady = given >= needed or (near <= coarsest and last.labels(min(needed, coarsest)).max() == labels.max())
         narrow = last.widest(labels) <= _WIDEST * max(given, floor)
-        return Resolution(given, bool(steady and narrow), False, coarse, motion.settled, labels)
+        return found(given, bool(steady and narrow), labels)
     sample = Cloud(last.points[:: _stride(len(last.points))], last.space) if len(last.points) > 2 * _SAMPLE else None
     for gap, widest, apart in _candidates(near, far, floor, coarsest):
         # Groups only grow as agents are added, so a sample can show cheaply that one is too wide.
         if sample is not None and sample.widest(sample.labels(gap)) > widest:
             continue
         labels = last.labels(gap)
-        if last.widest(labels) <= widest and (apart is None or last.labels(apart).max() == labels.max()):
-            return Resolution(gap, True, gap == floor, coarse, motion.settled, labels)
+        if last.widest(labels) > widest or (apart is not None and last.labels(apart).max() != labels.max()):
+            continue
+        # Without a force or noise to go by, agents that have not gathered may just be slow.
+        blind = apart is not None and gap < coarsest and math.isnan(motion.pull) and not motion.noisy
+        if blind and 2 * labels.max() >= len(labels):
+            continue
+        if gap == floor or motion.leads is None or not motion.leads.any():
+            return found(gap, True, labels)
+        # The agent that is pulled hardest has the farthest to go.
+        leads = Cloud.of(motion.leads).points
+        ways = leads / np.abs(leads).max() * min(far, 1e300)
+        return found(*_parted(last, ways, gap, labels, floor))
     labels = last.labels(floor)
-    return Resolution(floor, not labels.any(), True, coarse, motion.settled, labels)
+    return found(floor, not labels.any(), labels)
+
+
+def _parted(
+    last: Cloud, ways: np.ndarray, gap: float, labels: np.ndarray, floor: float
+) -> tuple[float, bool, np.ndarray]:
+    """The gap, whether the groups are distinct, and their labels, given the way that each agent has yet to go.
+
+    Agents with different neighbours can end side by side, nearer than the distance that others have left to travel.
+    A finer gap is then taken if it plainly joins those that will meet, and no others.
+    """
+
+    def closing(groups: np.ndarray, margin: float) -> bool:
+        return bool((last.widths(groups) <= _WIDEST * floor + margin * Cloud(ways).widths(groups)).all())
+
+    if closing(labels, _MARGIN):
+        return gap, True, labels
+    for finer in (max(gap / factor, floor) for factor in (2, 4, 8, 16)):
+        if closing(parts := last.labels(finer), 1):
+            return (gap, False, labels) if _may_meet(last, ways, labels, parts) else (finer, True, parts)
+    return gap, False, labels
+
+
+def _may_meet(last: Cloud, ways: np.ndarray, labels: np.ndarray, parts: np.ndarray) -> bool:
+    """Whether two parts of one group may."""
+    members = last.offsets(parts)[0]
+    members = members[np.bincount(labels[members])[labels[members]] > 1]
+    if len(members) > _MOST_PARTS:
+        return True
+    apart, room = (np.abs(each[members, None] - each[members]).max(2) for each in (last.offsets(labels)[1], ways))
+    return bool(((labels[members, None] == labels[members]) & (apart < _MARGIN**2 * room)).any())
 
 
 def _candidates(near: float, far: float, floor: float, coarsest: float) -> Iterator[tuple[float, float, float | None]]:
@@ -157,7 +203,10 @@ def _travel(sizes: np.ndarray, motion: Motion, rounding: float) -> tuple[float, 
         level = float(sizes[-1 if motion.steady else -max(1, len(sizes) // 8) :].max())
         share = motion.move / sizes[-1] if motion.move > 0 and sizes[-1] else 1.0
         near = float(np.fmax(level * share, motion.move)) + rounding
-        far = near * (1 + _time_constant(sizes[:-1], level))
+        unknown = not level and math.isnan(motion.pull)
+        far = math.inf if unknown else near * (1 + _time_constant(sizes[:-1], level))
+        # Steps can be tiny beside the pull, and then they are no measure of how finely the agents are placed.
+        near = float(np.fmax(near, motion.pull))
     return near, float(np.fmax(far, motion.pull))
 
 

@@ -12,6 +12,7 @@ from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group
+from torchsdn.run.steppers import PointView
 from torchsdn.run.stopping import Stopping
 
 KINK = "the line search found no way down, as on a kink"
@@ -28,41 +29,90 @@ class Rest:
 
     def __init__(self, optimizer: torch.optim.Optimizer, start: Point, stopping: Stopping, *, plain: bool) -> None:
         self._optimizer, self._start, self._stopping, self._plain = optimizer, start, stopping, plain
+        self.by_turns = isinstance(optimizer, Method) and optimizer.by_turns
 
     def pulls(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> np.ndarray:
         """The largest in each run. NaN where the force does not tell how far the agents have to go."""
         force = self._force(model, group, point, free)
         return np.full(len(point.y), np.nan) if force is None else _known(model, _largest(_pull(model, point, force)))
 
+    def leads(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> Tensor | None:
+        """Each agent's pull as a vector, on the CPU."""
+        force = self._force(model, group, point, free)
+        return None if force is None else (force / _stiffness(model, point).unsqueeze(2)).cpu()
+
+    def has_eased(
+        self, model: Evaluator, group: Group, point: Point, free: Tensor | None, runs: np.ndarray
+    ) -> np.ndarray:
+        """Whether little is left of the force at the start, or else that force tells nothing. It needs no units."""
+        if (force := self._force(model, group, point, free)) is None:
+            return np.ones(len(runs), bool)
+        little = np.maximum(_LARGE * self._first_pulls(model), self._stopping.floors.cpu().numpy())
+        return _largest(_pull(model, point, force)) <= little[runs]
+
     def examine(
         self, model: Evaluator, group: Group, point: Point, free: Tensor | None, runs: np.ndarray, sizes: np.ndarray
     ) -> tuple[np.ndarray, dict[int, str]]:
         """For runs whose step of size ``sizes`` was quiet: their pulls, and why those that stalled did."""
         if (force := self._force(model, group, point, free)) is None:
-            return np.full(len(runs), np.nan), {}
-        pull, stopping = _pull(model, point, force), self._stopping
+            return np.full(len(runs), np.nan), self._guided_stalls(model, group, point, free, runs, sizes)
+        pull = _pull(model, point, force)
         largest = _largest(pull)
-        if not largest.any():
-            return largest, {}
-        large = _LARGE * np.minimum(stopping.gaps[runs], bounds_of(point.problem, len(runs)))
-        if (largest <= large).all():
+        if (lengths := self._large(model, point, pull, largest, runs)) is None:
             return _known(model, largest), {}
-        large = np.maximum(large, _LARGE * self._first_pulls(model)[runs]).clip(min=_TOLERANCES * (stopping.tol or 0))
+        causes = self._stalls(model, group, point, force, lengths, runs, sizes)
+        # A force that gives way at once is on a kink or a stiff spring, and is no measure of the distance to go.
+        return np.where((pull > lengths).any(1).cpu().numpy(), np.nan, _known(model, largest)), causes
+
+    def _large(
+        self, model: Evaluator, point: Point, pull: Tensor, largest: np.ndarray, runs: np.ndarray
+    ) -> Tensor | None:
+        """For each agent, above what length its pull is large. None if no pull is."""
+        if not largest.any():
+            return None
+        large = _LARGE * np.minimum(self._stopping.gaps[runs], bounds_of(point.problem, len(runs)))
+        if (largest <= large).all():
+            return None
+        large = np.maximum(large, _LARGE * self._first_pulls(model)[runs])
+        large = large.clip(min=_TOLERANCES * (self._stopping.tol or 0))
         rounding = _ROUNDINGS * torch.finfo(point.y.dtype).eps * point.scale.abs().amax(2)
         lengths = rounding.maximum(torch.from_numpy(large).to(rounding)[:, None])
-        stuck = pull > lengths
-        if not stuck.any():
-            return _known(model, largest), {}
-        stalled, agents = (
-            _persists(model, point, force * stuck.unsqueeze(2), lengths),
-            (pull * stuck).argmax(1).tolist(),
-        )
-        causes = {
+        return lengths if (pull > lengths).any() else None
+
+    def _stalls(
+        self,
+        model: Evaluator,
+        group: Group,
+        point: Point,
+        force: Tensor,
+        lengths: Tensor,
+        runs: np.ndarray,
+        sizes: np.ndarray,
+    ) -> dict[int, str]:
+        pull = _pull(model, point, force)
+        if not (stuck := pull > lengths).any():
+            return {}
+        stalled = _persists(model, point, force * stuck.unsqueeze(2), lengths)
+        agents = (pull * stuck).argmax(1).tolist()
+        return {
             int(runs[k]): self._cause(model, group, point, k, agents[k], moved=sizes[k] > 0)
             for k in np.flatnonzero(stalled).tolist()
         }
-        # A force that gives way at once is on a kink or a stiff spring, and is no measure of the distance to go.
-        return np.where(stuck.any(1).cpu().numpy(), np.nan, _known(model, largest)), causes
+
+    def _guided_stalls(
+        self, model: Evaluator, group: Group, point: Point, free: Tensor | None, runs: np.ndarray, sizes: np.ndarray
+    ) -> dict[int, str]:
+        """Something of the user's may balance the force. But not one whose step would be too small to show anyway."""
+        if not isinstance(self._optimizer, Method):
+            return {}
+        force = model.space.tangent(point.y, point.force) * (1 if free is None else free)
+        pull = _pull(model, point, force)
+        if (lengths := self._large(model, point, pull, _largest(pull), runs)) is None:
+            return {}
+        if (step := self._optimizer.step_by_force(PointView(model, group, point, free))) is None:
+            return {}
+        quiet = self._stopping.floors[runs.tolist()][:, None, None] + self._stopping.relative * point.scale.abs()
+        return self._stalls(model, group, point, force * (step.abs() <= quiet), lengths, runs, sizes)
 
     def _first_pulls(self, model: Evaluator) -> np.ndarray:
         return _largest(_pull(model, self._start, self._start.force))
@@ -126,14 +176,18 @@ def bounds_of(problem: Problem, runs: int) -> np.ndarray:
 
 
 def _pull(model: Evaluator, point: Point, force: Tensor) -> Tensor:
+    return force.abs().amax(2) / _stiffness(model, point)
+
+
+def _stiffness(model: Evaluator, point: Point) -> Tensor:
     masses, potential = point.problem.masses, model.potential
     stiffness = point.degree.abs() + (1 if masses is None else masses)
     if (m := model.measurement.m) and m != 1:
         stiffness = stiffness * float(m)
     if potential is not None and potential.m is not None:
-        own = torch.as_tensor(potential.m, device=force.device).detach().to(force)
-        stiffness = stiffness + (own.reshape(-1) if own.numel() == force.shape[1] else own.max())
-    return force.abs().amax(2) / stiffness
+        own = torch.as_tensor(potential.m, device=point.y.device).detach().to(point.y)
+        stiffness = stiffness + (own.reshape(-1) if own.numel() == point.y.shape[1] else own.max())
+    return stiffness
 
 
 def _largest(pull: Tensor) -> np.ndarray:

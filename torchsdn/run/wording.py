@@ -33,6 +33,8 @@ def _single(result: Record) -> dict[str, str]:
     ending = _ENDINGS[result.status]
     if result.status == "max_steps" and result.resolutions[0].settled:
         ending = "max_steps: at rest after {steps}"
+    elif result.status == "max_steps" and not result.step_sizes[-1:].any():
+        ending = "max_steps: not at rest after {steps}"
     lines = {
         "run": ending.format(steps=counted(result.steps, "step"), period=result.period)
         + f" ({counted(len(result.x), 'agent')}, {result.engine} engine)",
@@ -83,7 +85,9 @@ def not_distinct(result: Record) -> str:
 
 def largest_clusters(centers: Tensor, sizes: Tensor) -> str:
     largest = sizes.argsort(descending=True, stable=True)[:_CLUSTERS_SHOWN].sort().values
-    shown = ", ".join(f"{int(sizes[k]):,} at {_place(centers[k])}" for k in largest)
+    shown = ", ".join(
+        f"{size:,} at {place}" for size, place in zip(sizes[largest].tolist(), _places(centers[largest]), strict=True)
+    )
     return f"{len(sizes):,}{'; the largest' if len(sizes) > len(largest) else ''}: {shown}"
 
 
@@ -101,7 +105,13 @@ def span(values: list[int]) -> str:
     return f"{min(values):,} to {max(values):,}, mean {sum(values) / len(values):,.1f}"
 
 
-def _place(center: Tensor) -> str:
-    # Far from the origin, four digits would show every cluster at the same place.
-    numbers = [f"{value:.2f}" if 1e3 <= abs(value) < 1e10 else f"{value:.4g}" for value in center.reshape(-1).tolist()]
+def _places(centers: Tensor) -> list[str]:
+    """With as many digits as it takes to tell them apart."""
+    points = centers.reshape(len(centers), -1).tolist()
+    attempts = [[_place(point, more) for point in points] for more in range(14)]
+    return max(attempts, key=lambda places: len(set(places)))
+
+
+def _place(point: list[float], more: int) -> str:
+    numbers = [f"{value:.{2 + more}f}" if 1e3 <= abs(value) < 1e10 else f"{value:.{4 + more}g}" for value in point]
     return numbers[0] if len(numbers) == 1 else f"({', '.join(numbers[:3])}{', ...' if len(numbers) > 3 else ''})"
