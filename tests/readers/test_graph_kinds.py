@@ -191,6 +191,11 @@ def test_a_missing_size_line_is_spelled_out(kind):
     assert matrix(read(text.replace("general\n", f"general\n{size}\n"))) == CHAIN
 
 
+def test_a_mistyped_entry_of_a_matrix_is_not_offered_for_dropping():
+    with pytest.raises(ValueError, match=r"line 3: column 'a' holds '1\*'.*Correct it"):
+        read(",a,b,c\na,0,1,0\nb,1*,0,1\nc,0,1,0\n")
+
+
 def test_a_row_with_another_delimiter_is_not_offered_for_dropping():
     with pytest.raises(ValueError, match=r"line 301: .*'1;2' has another delimiter") as error:
         read("0,1\n" * 300 + "1;2\n")

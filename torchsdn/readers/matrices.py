@@ -174,6 +174,12 @@ def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
     if (missing := np.argwhere(~np.isfinite(values))).size:
         cells, (k, column) = count(len(missing), "cell"), missing[0].tolist()
         if not drop_missing:
+            if not is_missing(cell := table.texts([columns[column]])[0][k]):
+                raise source.error(
+                    f"column {table.label(columns[column])} holds {quote(cell)}, which is not a finite number. "
+                    "Correct it: a matrix has 0 where there is no edge.",
+                    table.place(k),
+                )
             raise source.error(
                 f"the matrix has no number in column {table.label(columns[column])}. "
                 f"Give {source.option('drop_missing', True)} to take {cells} like that for no edge.",
