@@ -9,7 +9,7 @@ extra_css: [site/style.css]
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, toc.integrate, content.code.copy]
 
 validation:
   omitted_files: warn
