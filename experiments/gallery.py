@@ -24,7 +24,7 @@ def draw(name, folder):
         cfg = compose("torchsdn", [f"model={name}"])
     result = config.simulate(cfg, steps=STEPS.get(name, cfg.steps))
     figure, image = Figure(figsize=(4.8, 3.2), layout="constrained"), io.BytesIO()
-    result.plot([figure.subplots(), Figure().subplots()])
+    result.plot(figure.subplots())
     figure.savefig(image, format="png", dpi=100)
     Image.open(image).convert("RGB").quantize(64).save(folder / f"{name}.png", optimize=True)
     print(f"{name:<20} {result.status} after {result.steps} steps; certificate: {result.certificate.verdict}")

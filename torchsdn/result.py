@@ -37,7 +37,7 @@ class Result(Record):
         """A matplotlib figure: the trajectories beside the Lyapunov curve, with any rises marked.
 
         Args:
-            axes: Two axes of your own to draw them in. Their figure is returned.
+            axes: Two axes of your own to draw them in, or one for the trajectories alone. Their figure is returned.
             title: Plain text above the picture.
         """
         from torchsdn.report.figure import plot, plot_into

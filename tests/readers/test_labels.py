@@ -42,6 +42,14 @@ def test_labels_that_say_nothing_of_the_nodes_go_by_position():
         assert model(sdn.Graph.from_networkx(nx.path_graph(nodes)), frame).x.tolist() == [[0.1], [0.5], [0.9]]
 
 
+def test_a_setting_must_have_the_order_of_the_start():
+    x0, eps = pd.Series([0.1, 0.5, 0.9], ["ash", "elm", "oak"]), pd.Series([3.0, 2.0, 1.0], ["oak", "elm", "ash"])
+    with pytest.raises(ValueError, match=r"eps has the labels of x0 in another order.*\.loc\[x0.index\]"):
+        model(None, x0, eps)
+    assert model(None, x0, eps.loc[x0.index]).measurement.eps.tolist() == [1, 2, 3]
+    assert model(None, pd.Series([0.9, 0.5, 0.1]).sort_values(), pd.Series([1.0, 2, 3])).x.tolist() == [0.1, 0.5, 0.9]
+
+
 def test_a_misspelt_label_does_not_hide_the_order():
     graph = sdn.Graph.from_networkx(nx.path_graph(["oak", "elm", "ash"]))
     with pytest.raises(ValueError, match="'Oak' has no node"):

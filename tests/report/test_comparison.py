@@ -69,7 +69,13 @@ def test_mistakes_are_named():
         with pytest.raises(ValueError, match=message):
             sdn.compare(wrong)
     with pytest.raises(ValueError, match="two matplotlib axes"):
-        result.plot(Figure().subplots())
+        result.plot(Figure().subplots(1, 3))
+
+
+def test_one_axes_gets_the_trajectories_alone():
+    figure = Figure()
+    assert hk([0.0, 0.5], 1).plot(figure.subplots()) is figure
+    assert [axes.get_ylabel() for axes in figure.axes] == ["state"]
 
 
 def test_plot_draws_into_the_users_axes_and_keeps_shared_ones_in_view():

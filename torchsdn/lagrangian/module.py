@@ -125,11 +125,11 @@ class Lagrangian(nn.Module):
         if name in _PARTS and not (name == "potential" and value is None):
             value = _PARTS[name](value)
             value = value if self.x is None else value.to(self.x.device)
-            validation.same_order(self._graph, value.row_labels)
+            validation.same_order(self._graph, value.row_labels, self._x0_labels)
             if isinstance(value, Stored):
                 value = self._with_mu(value)
         elif name == "mass":
-            validation.same_order(self._graph, {"mass": row_labels(value)})
+            validation.same_order(self._graph, {"mass": row_labels(value)}, self._x0_labels)
             validation.fixed_mass(value)
             with plainly():
                 value = validation.mass(value, self.x)

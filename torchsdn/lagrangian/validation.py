@@ -16,7 +16,7 @@ from torchsdn.parts.graph import Graph
 from torchsdn.parts.spaces import Space, as_space
 from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
-from torchsdn.readers.labels import check_order
+from torchsdn.readers.labels import check_order, check_same_rows
 
 
 @without_autocast
@@ -131,10 +131,11 @@ def graph(graph: Any) -> Graph | None:
     return graph
 
 
-def same_order(graph: Graph | None, labels: dict[str, list[object] | None]) -> None:
-    """``labels`` are those of the values that came from pandas, by their names."""
+def same_order(graph: Graph | None, labels: dict[str, list[object] | None], start: list[object] | None = None) -> None:
+    """``labels`` are those of the values that came from pandas, by their names, and ``start`` those of x0."""
     for name, own in labels.items():
         check_order(name, own, None if graph is None else graph.nodes)
+        check_same_rows(name, own, start)
 
 
 def same_edges(first: Graph | None, second: Graph | None) -> bool:

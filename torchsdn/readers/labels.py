@@ -1,4 +1,4 @@
-"""The labels of a pandas Series or DataFrame, which must not name a graph's agents in another order."""
+"""The labels of a pandas Series or DataFrame, which must not name the agents in another order."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -37,6 +37,17 @@ def check_order(name: str, labels: Sequence[object] | None, nodes: Sequence[obje
         f"{name} has the label {labels[row]!r} in row {row}, where the graph has the node {nodes[row]!r}. {remedy}. "
         "If its rows are in that order already, pass .to_numpy()."
     )
+
+
+def check_same_rows(name: str, labels: Sequence[object] | None, start: Sequence[object] | None) -> None:
+    """Likewise against the labels of the start. pandas' own index, 0 to n - 1, says nothing."""
+    if labels is None or start is None or list(range(len(start))) in (labels, start):
+        return
+    if labels != start and set(labels) == set(start):
+        raise ValueError(
+            f"{name} has the labels of x0 in another order. Put it in that order with .loc[x0.index]. "
+            "If its rows are in that order already, pass .to_numpy()."
+        )
 
 
 def _key(label: object) -> str:

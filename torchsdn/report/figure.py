@@ -49,19 +49,22 @@ def plot(result: Record, tracks: Tracks | None = None, title: str | None = None)
 
 
 def plot_into(axes: Any, result: Record, title: str | None = None) -> Figure:
-    """The trajectories and the Lyapunov curve in the user's two axes. A title goes above the first."""
-    pair = np.ravel(np.array(axes, dtype=object)).tolist()
-    if len(pair) != 2 or not all(isinstance(each, Axes) for each in pair) or pair[0] is pair[1]:
-        raise ValueError(f"axes must be two matplotlib axes, as from plt.subplots(1, 2), got {_checks.brief(axes)}")
-    single = result[0] if result.is_ensemble else result
-    with _keeping_in_view(pair[0]):
-        draw_trajectories(pair[0], single, paths_of(single, None), "run 0: " * (len(result.stories) > 1))
-    with _keeping_in_view(pair[1]):
-        draw_lyapunov(pair[1], result)
+    """The trajectories in the user's first axes, below any title, and the Lyapunov curve in the second, if given."""
+    given = np.ravel(np.array(axes, dtype=object)).tolist()
+    if not all(isinstance(each, Axes) for each in given) or not 1 <= len(set(given)) == len(given) <= 2:
+        raise ValueError(
+            f"axes must be one or two matplotlib axes, as from plt.subplots(1, 2), got {_checks.brief(axes)}"
+        )
+    first, single = given[0], result[0] if result.is_ensemble else result
+    with _keeping_in_view(first):
+        draw_trajectories(first, single, paths_of(single, None), "run 0: " * (len(result.stories) > 1))
+    for second in given[1:]:
+        with _keeping_in_view(second):
+            draw_lyapunov(second, result)
     if title:
-        pair[0].set_title(f"{title}\n{pair[0].get_title('left')}", loc="left", fontsize="medium", parse_math=False)
+        first.set_title(f"{title}\n{first.get_title('left')}", loc="left", fontsize="medium", parse_math=False)
     # The whole figure, also where the axes are in a subfigure.
-    return pair[0].figure.figure
+    return first.figure.figure
 
 
 @contextmanager
