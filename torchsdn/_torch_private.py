@@ -106,10 +106,13 @@ def has_pre_hooks(optimizer: torch.optim.Optimizer) -> bool:
     return bool(getattr(optimizer, "_optimizer_step_pre_hooks", True) or _global_optimizer_pre_hooks)
 
 
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    return bool(module._forward_hooks or module._forward_pre_hooks)
+
+
 def has_hooks(model: torch.nn.Module, state: Tensor, optimizer: torch.optim.Optimizer) -> bool:
-    on_model = model._forward_hooks or model._forward_pre_hooks
     on_gradient = not all(getattr(hook, "changes_nothing", False) for hook in gradient_hooks(state))
-    if on_model or on_gradient or state._post_accumulate_grad_hooks or has_pre_hooks(optimizer):
+    if has_forward_hooks(model) or on_gradient or state._post_accumulate_grad_hooks or has_pre_hooks(optimizer):
         return True
     return bool(optimizer._optimizer_step_post_hooks or _global_optimizer_post_hooks)
 

@@ -321,3 +321,21 @@ def test_the_network_has_the_links_of_a_plain_comparison(dual):
 def test_a_network_that_would_not_fit_is_refused():
     with pytest.raises(ValueError, match=r"about [\d,]+ links"):
         sdn.Lagrangian(points(200_000), sdn.Distance(2)).network()
+
+
+def test_models_with_equal_settings_share_a_formula_but_not_its_numbers():
+    x = torch.linspace(-1, 1, 9, dtype=torch.float64)
+
+    def model(beta=3.0, weight=2.0):
+        return sdn.Lagrangian(x, sdn.Product(0.25), sdn.Quadratic(weight=weight), sdn.Transfer.exponential(beta))
+
+    def expected(beta, weight):
+        energy = (1 - torch.exp(-beta * (x[:, None] * x - 0.25))) / beta
+        return float(energy.fill_diagonal_(0).sum() / 2 + weight * x.square().sum() / 2)
+
+    first, second = model(), model()
+    assert first().item() == second().item() == pytest.approx(expected(3, 2), rel=1e-13)
+    first.dual.beta.fill_(1.5)
+    first.potential.weight.numpy()[...] = 4
+    assert second().item() == pytest.approx(expected(3, 2), rel=1e-13)
+    assert first().item() == pytest.approx(expected(1.5, 4), rel=1e-13)

@@ -12,6 +12,7 @@ from torchsdn.engines.blocks import Block, ball, measure_to, straight
 from torchsdn.engines.problem import Problem, uses_kernels
 from torchsdn.formulas.antiderivative import tabulated
 from torchsdn.formulas.expression import FALSE, Expr, nodes
+from torchsdn.formulas.known import known
 from torchsdn.formulas.pairs import Formula, Measured, Weighed, terms_of
 from torchsdn.formulas.tracing import Tape, attempt
 from torchsdn.formulas.values import PAIRS
@@ -25,7 +26,6 @@ _MOST_NEAREST = 512
 _PAIRS_WORTH_A_WARNING = 250_000
 _MOST_TABLES = 16
 
-_without_settings: dict[tuple[object, ...], Formula] = {}
 _tables: dict[Hashable, dict[str, Tensor]] = {}
 
 
@@ -55,10 +55,11 @@ def _formula(problem: Problem) -> Formula | str:
     most = _MOST_COORDINATES * (2 if problem.radius else 1)
     if d > most or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
         return ""
-    if not (problem.radius and (dual.sharp or dual.links_all or (dual.count and dual.built_in))):
-        return _traced(problem)
-    key = type(dual), d, problem.like.dtype, type(problem.space), problem.space.periods(d), measurement.straight_pull(d)
-    return _without_settings.get(key) or _without_settings.setdefault(key, _traced(problem))
+    # A ball's radius is an input of the formula, and no part of it.
+    own = ("ball", measurement.straight_pull(d)) if problem.radius else measurement.signature()
+    weighing = dual.signature()
+    key = own, weighing, d, problem.like.dtype, type(problem.space), problem.space.periods(d)
+    return known(None if own is None or weighing is None else key, lambda: _traced(problem))
 
 
 def _traced(problem: Problem) -> Formula:

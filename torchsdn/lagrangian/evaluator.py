@@ -15,6 +15,7 @@ from torchsdn.engines.select import Engines
 from torchsdn.formulas.agents import AgentFormula, Agents, Columns
 from torchsdn.formulas.calculus import derivative as derivative_of
 from torchsdn.formulas.expression import substitute
+from torchsdn.formulas.known import known
 from torchsdn.formulas.pairs import Formula
 from torchsdn.formulas.tracing import attempt
 from torchsdn.lagrangian.point import Pairs, Point
@@ -119,11 +120,17 @@ class Evaluator:
         if not traceable(problem.like):
             return None
         if curvature not in problem.potentials or not self.potential.built_in:
-            whole = replace(problem, runs=None)
-            problem.potentials[curvature] = attempt(
-                lambda: traced_potential(whole, lambda y: self.potential_values(whole, y, self.state.ndim), curvature)
-            )
+            problem.potentials[curvature] = attempt(lambda: self._traced_potential(problem, curvature))
         return None if isinstance(formula := problem.potentials[curvature], str) else formula
+
+    def _traced_potential(self, problem: Problem, curvature: bool) -> AgentFormula:
+        assert self.potential is not None
+        whole, own = replace(problem, runs=None), self.potential.signature()
+        key = own, self.state.ndim, problem.like.shape, problem.like.dtype, curvature, problem.radius is None
+        return known(
+            None if own is None or problem.mass is not None else key,
+            lambda: traced_potential(whole, lambda y: self.potential_values(whole, y, self.state.ndim), curvature),
+        )
 
     def at(self, problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool = False) -> Point:
         return self.whole(Pairs(problem, x, mu, self.sums(problem, self.transformed(x), mu, curvature)), curvature)

@@ -33,7 +33,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
         model.engines.serving(problem, True)
     y = model.transformed(problem.like)
     probe.check_parts(problem, y)
-    if model.potential is not None:
+    if model.potential is not None and model.potential.signature() is None:
         with torch.enable_grad(), probe.in_torch("the potential f", "x", "agents"):
             values = model.potential_values(problem, y.detach().requires_grad_(), model.state.ndim)
         probe.warn_if_flat(values, "the potential f")

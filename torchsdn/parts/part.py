@@ -1,12 +1,13 @@
 """What measurements, potentials and duals share: numeric settings, and calls to the user's functions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
 from torch import Tensor, nn
 
 from torchsdn import _checks
+from torchsdn._torch_private import has_forward_hooks, is_plain
 from torchsdn.readers.labels import row_labels
 
 
@@ -20,6 +21,20 @@ class Part(nn.Module):
     def built_in(self) -> bool:
         """Whether its formulas are all the library's own, so that what it declares needs no probing."""
         return type(self).__module__.startswith("torchsdn.") and not self._holds_function()
+
+    def signature(self) -> tuple[Hashable, ...] | None:
+        """Equal for parts with the same formulas. None unless those are built in and each setting is one number."""
+        if not self.built_in or self._modules or has_forward_hooks(self):
+            return None
+        settings = {**self._parameters, **self._buffers}
+        if settings.keys() != self.least_settings.keys():
+            return None
+        found: list[Hashable] = [type(self)]
+        for name, value in settings.items():
+            if value is None or value.ndim or not (value.is_cpu and is_plain(value)):
+                return None
+            found.append((name, value.dtype, value.item()))
+        return tuple(found)
 
     @property
     def row_labels(self) -> dict[str, list[object] | None]:

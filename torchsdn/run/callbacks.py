@@ -21,6 +21,8 @@ class Answer(NamedTuple):
     changed_rules: bool
     #: Whether a part is another object than before, equal or not.
     replaced: bool
+    #: Whether the model is sure to have the sums that it had before.
+    untouched: bool
 
 
 class Callback:
@@ -34,7 +36,7 @@ class Callback:
         """``point`` is that of the live runs. ``decisive`` says that one of them will end unless something changes."""
         # A run that has ended would not have seen the callback on its own.
         runs = point.problem.runs
-        ended = None if runs is None else model.x.detach().clone()
+        before = model.x.detach().clone()
         shape, graph, assigned, parts = model.x.shape, model.graph, model.graphs_assigned, _parts(model)
         rules, settings = _rules(model, group), [held.clone() for held in _settings(model, group)]
         # A bound in a closure or a plain attribute shows in g alone, until it reaches someone.
@@ -49,8 +51,8 @@ class Callback:
         if model.x.shape != shape:
             changed, model.x.data = model.x.shape, model.x.new_empty(shape)
             raise ValueError(f"the callback gave the state shape {tuple(changed)}, but it must stay {tuple(shape)}")
-        if ended is not None and runs is not None:
-            model.x.copy_(ended.index_copy_(0, runs, model.x.detach()[runs]))
+        if runs is not None:
+            model.x.copy_(before.index_copy(0, runs, model.x.detach()[runs]))
 
         self.repeated_graph, now = False, _settings(model, group)
         same = (
@@ -60,7 +62,9 @@ class Callback:
             and all(map(_equal, settings, now))
             and (measured is None or _equal(measured, probe.some_values(model.evaluator().problem(runs), point.y)))
         )
-        return Answer(is_truth and bool(returned), not same, parts != _parts(model))
+        replaced = parts != _parts(model)
+        untouched = same and not replaced and _all_in_view(model, point) and _identical(model.x, before)
+        return Answer(is_truth and bool(returned), not same, replaced, untouched)
 
     def _switches(self, step: int, before: Graph | None, after: Graph | None) -> bool:
         """A callback that has switched graphs may do so again, for as long as it has ever held one."""
@@ -70,6 +74,17 @@ class Callback:
             return True
         self.repeated_graph = True
         return held < self._longest_hold
+
+
+def _all_in_view(model: Lagrangian, point: Point) -> bool:
+    """Whether the state, the rules and the settings are all that decides the sums."""
+    problem, potential = point.problem, model.potential
+    plain = problem.links is model.graph is point.mu is None and point.y is point.x and not problem.space.wraps
+    return plain and problem.built_in and (potential is None or potential.built_in)
+
+
+def _identical(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and first.device == second.device and first.equal(second)
 
 
 def _parts(model: Lagrangian) -> list[Any]:

@@ -324,6 +324,8 @@ class Run:
         answer = callback(self.step + 1, self.model, self.group, self.point, decisive=attempt.ends is not None)
         self.stop_requested |= answer.stop
         self.evaluator = self.model.evaluator()
+        if answer.untouched and attempt.ends is None:
+            return
         point = attempt.point = self.evaluator.point(runs, self._curvature)
         found = attempt.measured = self._measure(point, point)
         differs = np.where(
