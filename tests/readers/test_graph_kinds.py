@@ -24,6 +24,8 @@ GML = "graph [ {} " + "node [ id {} ] " * 3 + "edge [ source {} target {} ] " * 
 GEXF = """<gexf xmlns="{}"><graph {}><nodes><node id="0" label="ash"/><node id="1" label="elm"/>
 <node id="2" label="oak"/></nodes><edges><edge source="0" target="1" {}/><edge source="1" target="2" {}/></edges>
 </graph></gexf>"""
+GRAPHML = """<graphml><graph edgedefault="{}"><node id="ash"/><node id="elm"/><node id="oak"/>
+<edge source="ash" target="elm" {}/><edge source="elm" target="oak" {}/></graph></graphml>"""
 NEW, OLD = "http://www.gexf.net/1.3", "http://www.gexf.net/1.2draft"
 
 
@@ -85,6 +87,9 @@ def matrix(graph):
         ("% a remark\n*Vertices 3\n*Arcs\n1 2\n*Edges\n2 3\n", MIXED, COUNTED),
         ('*Vertices 3\n1 "a"\n2 "a"\n3 "b"\n*Edgeslist\n2 1 3\n', PATH, COUNTED),
         ("*Vertices 3\n*Matrix\n0 1.0 0\n0 0 1\n0 0 0\n", CHAIN, COUNTED),
+        (GRAPHML.format("undirected", 'directed="true"', 'directed="true"'), CHAIN, TREES),
+        (GRAPHML.format("directed", "", 'directed="false"'), MIXED, TREES),
+        ('# a 5" disk\n' + GML.format('comment "two\nlines"', 1, 2, 3, 1, 2, 2, 3), PATH, COUNTED),
         (GEXF.format(OLD, "", "", ""), PATH, TREES),
         (GEXF.format(NEW, "", 'type="directed"', 'type="directed"'), CHAIN, TREES),
         (GEXF.format(NEW, 'defaultedgetype="directed"', "", 'type="undirected"'), MIXED, TREES),
@@ -145,6 +150,19 @@ def test_a_format_that_resembles_another_is_refused_by_name(name, text, kind):
         sdn.Graph.read(name)
 
 
+@pytest.mark.parametrize("text", [GEXF.format(OLD, "", "", ""), GRAPHML.format("directed", "", "")])
+def test_an_edge_adds_no_node_to_those_listed(text):
+    with pytest.raises(ValueError, match="which is no node's id"):
+        read(text.replace('target="', 'target="x', 1))
+
+
+def test_a_bare_adjacency_list_is_read_once_it_is_renamed():
+    with pytest.raises(ValueError, match=r"end in \.adjlist"):
+        read("# directed\n0 1 2 3\n1 2 3\n2 3\n3\n")
+    graph = sdn.Graph.read(Path("graph").rename("graph.adjlist"))
+    assert matrix(graph) == np.triu(np.ones((4, 4)), 1).tolist()
+
+
 def test_the_sides_of_a_bipartite_graph_stay_apart():
     with pytest.warns(UserWarning, match="bipartite"):
         graph = read("% bip unweighted\n% 2 1 2\n1 1\n1 2\n")
@@ -189,11 +207,6 @@ def test_a_missing_size_line_is_spelled_out(kind):
         read(text)
     size = str(error.value).split("'")[-2]
     assert matrix(read(text.replace("general\n", f"general\n{size}\n"))) == CHAIN
-
-
-def test_a_mistyped_entry_of_a_matrix_is_not_offered_for_dropping():
-    with pytest.raises(ValueError, match=r"line 3: column 'a' holds '1\*'.*Correct it"):
-        read(",a,b,c\na,0,1,0\nb,1*,0,1\nc,0,1,0\n")
 
 
 def test_a_row_with_another_delimiter_is_not_offered_for_dropping():

@@ -195,7 +195,7 @@ MATRIX = "%%MatrixMarket matrix coordinate real general\n"
         (",x,y,z\na,0,1,0\nb,1,0,1\nc,1,1,0\n", {}, "the row 'a' stands where the columns have 'x'"),
         (",a,b,c\na,0,1,0\nb,1,0,1\nc,0,1,0\nTotal,1,2,1\n", {}, "Remove the row 'Total', or"),
         (",a,b,Sum\na,0,1,1\nb,1,0,1\nSum,1,1,2\n", {}, "Remove the row 'Sum', the column 'Sum'"),
-        (",a,b,c\na,0,1,0\nb,1,0,1?\nc,0,1,0\n", {"weight": False}, "line 3: .*no number in column 'c'"),
+        (",a,b,c\na,0,1,0\nb,1,0,1?\nc,0,1,0\n", {"weight": False}, "line 3: column 'c' holds '1.'.*Correct it"),
         ("# src dst starttime\n0 1 20\n1 2 40\n", {}, "'starttime' looks like times"),
         ("Ann Lee Bo {}\nBo Cy Roe {}\n", {}, "line 1: .*more than two words"),
         ("[0, 1]\n[1, 2]\n", {}, "brackets"),

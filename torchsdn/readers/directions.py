@@ -1,6 +1,7 @@
 """What a list of edges says of its direction: in words around the table, or in a column as Gephi writes it."""
 
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +35,11 @@ def stated_direction(table: Table, ends: list[int], rows: np.ndarray) -> Directi
     for column in range(table.width):
         if column not in ends and (meanings := _meanings(table, column)):
             return _of_column(table, column, meanings, rows)
-    said = [bool(no) == bool(false) for line in table.remarks for no, false in _MENTION.findall(line)]
+    return direction_in(table.remarks)
+
+
+def direction_in(remarks: Iterable[str]) -> Direction:
+    said = [bool(no) == bool(false) for line in remarks for no, false in _MENTION.findall(line)]
     if len(set(said)) > 1:
         return Direction(said[0], "the file calls the graph both directed and undirected")
     return Direction(said[0] if said else None)

@@ -40,8 +40,11 @@ def read_edge_table(
     chosen = as_list(columns)
     if columns is not None and len(chosen) != 2:
         raise source.refuse("columns", columns, "the two columns that hold an edge's ends")
-    if format_of(source, data) == "text" and (b"}" in data[:4096] or b"(" in data[:4096]):
-        source, data = _without_python(source, data)
+    if format_of(source, data) == "text":
+        if not chosen:
+            _refuse_adjacency_list(source, data)
+        if b"}" in data[:4096] or b"(" in data[:4096]:
+            source, data = _without_python(source, data)
     asked = [column for column in chosen if isinstance(column, str) and not column.isdecimal()]
     table = open_table(source, data, [asked, *edge_columns.END_NAMES], several=True)
     preamble = read_preamble(table.remarks)
@@ -103,6 +106,19 @@ def _edges(
     if not preamble.konect:
         edges.directed, edges.doubt, edges.both_ways = stated_direction(table, ends, rows)
     return edges
+
+
+def _refuse_adjacency_list(source: Source, data: bytes) -> None:
+    rows = [row for line in data[:4096].splitlines() if (row := line.partition(b"#")[0].split())]
+    if (
+        len(set(map(len, rows))) > 3
+        and len({row[0] for row in rows}) == len(rows)
+        and b"".join(map(b"".join, rows)).isdigit()
+    ):
+        raise source.error(
+            "its lines differ in length, and a list of edges has one edge on each. If each is a node and then its "
+            "neighbours, rename the file to end in .adjlist."
+        )
 
 
 def _without_python(source: Source, data: bytes) -> tuple[Source, bytes]:

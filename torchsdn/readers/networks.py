@@ -1,28 +1,26 @@
 """The formats that list their nodes, which NetworkX parses: their edges, and their nodes as a table."""
 
 import codecs
-import io
 import json
 import re
 import unicodedata
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from torchsdn.readers.arrays import ArrayTable
 from torchsdn.readers.decoding import decode
+from torchsdn.readers.directions import direction_in
 from torchsdn.readers.edges import Edges, Ends
 from torchsdn.readers.nodes import agent_order
 from torchsdn.readers.numerals import parse
 from torchsdn.readers.pajek import parse_pajek
 from torchsdn.readers.source import Source, quote
+from torchsdn.readers.xml_graphs import parse_gexf, parse_graphml
 
-_GEXF = "{http://www.gexf.net/1.2draft}"
-# Strings and comments match too, so that nothing inside them does.
-_GML_NUMBER = re.compile(r'"[^"]*"|#.*|(?<![\w.])(\d+)(?=[eE][-+]?\d)|\b(NaN|Inf)\b')
+_GML_TOKEN = re.compile(r'"[^"]*"|#.*|(?<![\w.])\d+(?=[eE][-+]?\d)|\b(?:NaN|Inf)\b')
 
 
 def parse_network(source: Source, data: bytes, kind: str) -> Any:
@@ -32,39 +30,28 @@ def parse_network(source: Source, data: bytes, kind: str) -> Any:
         # An editor that saves in UTF-16 leaves the declared encoding as it was.
         data = re.sub(r"\A<\?xml[^>]*>", "", decode(source, data)[0]).encode()
     if kind == "GraphML":
-        return source.parsed(kind, lambda: networkx.read_graphml(io.BytesIO(data)))
+        return source.parsed(kind, lambda: parse_graphml(networkx, data))
     if kind == "GEXF":
-        return source.parsed(kind, lambda: _gexf(networkx, data))
+        return source.parsed(kind, lambda: parse_gexf(networkx, data))
     parsers = {"GML": _gml, "Pajek": parse_pajek, "node-link JSON": _node_link, "adjacency list": _adjacency_list}
     text = decode(source, data)[0]
     return source.parsed(kind, lambda: parsers[kind](networkx, text))
 
 
 def _gml(networkx: ModuleType, text: str) -> Any:
-    # NetworkX would read 1e-05, as igraph writes it, as 1 and a key e. It knows NaN and Inf in capitals only.
-    text = _GML_NUMBER.sub(
-        lambda found: f"{found[1]}.0" if found[1] else found[2].upper() if found[2] else found[0], text
-    )
-    # It refuses a repeated edge unless the file announces it.
+    text = _GML_TOKEN.sub(_for_networkx, text)
+    # NetworkX refuses a repeated edge unless the file announces it.
     if not re.search(r"\bmultigraph\s+\d", text):
         text = re.sub(r'(?m)^(?:\s*\w+\s+"[^"]*")*\s*graph\s*\[', r"\g<0> multigraph 1 ", text, count=1)
     return networkx.parse_gml(text, label=None)
 
 
-def _gexf(networkx: ModuleType, data: bytes) -> Any:
-    """NetworkX knows only some versions' namespaces, and refuses an edge whose type is not the graph's."""
-    root = ElementTree.fromstring(data)
-    for element in root.iter():
-        if "viz}" not in element.tag:
-            element.tag = _GEXF + element.tag.rpartition("}")[2]
-    for graph in root.iter(f"{_GEXF}graph"):
-        edges = list(graph.iter(f"{_GEXF}edge"))
-        one_way = [edge.get("type", graph.get("defaultedgetype")) == "directed" for edge in edges]
-        graph.set("defaultedgetype", "directed" if any(one_way) else "undirected")
-        both_ways = "mutual" if any(one_way) else "undirected"
-        for edge, directed in zip(edges, one_way, strict=True):
-            edge.set("type", "directed" if directed else both_ways)
-    return networkx.read_gexf(io.BytesIO(ElementTree.tostring(root)))
+def _for_networkx(token: re.Match[str]) -> str:
+    """It reads 1e-05 as 1 and a key e, knows NaN in capitals only, and loses its place at an unpaired quote."""
+    text = token[0]
+    if text[0] == '"':
+        return text.replace("\n", " ") + "\n" * text.count("\n")
+    return "" if text[0] == "#" else f"{text}.0" if text.isdecimal() else text.upper()
 
 
 def _node_link(networkx: ModuleType, text: str) -> Any:
@@ -143,7 +130,9 @@ def network_edges(
 
     weights = _weights(source, [found for _, _, found in edges], graph.graph.get("edge_default", {}), weight, place)
     if kind == "adjacency list":
-        return Edges(ends, weights, place, listed=True)
+        # Above the time, NetworkX writes the command that ran it.
+        said = direction_in(re.findall(r"#.*", decode(source, data)[0].rpartition("# GMT ")[2]))
+        return Edges(ends, weights, place, listed=True, directed=said.directed, doubt=said.doubt)
     return Edges(ends, weights, place, listed=True, directed=graph.is_directed(), format=kind)
 
 
