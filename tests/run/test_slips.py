@@ -37,6 +37,7 @@ WRONG = {
     "first pair": (lambda a, b: (a[:, 0, None] - b).square().sum(-1) - 1, "other pairs"),
     "mean": (lambda a, b: (a - b.mean(1, keepdim=True)).square().sum(-1) - 1, "other pairs"),
     "if": (lambda a, b: a.sum(-1) if a.sum(-1) > 0 else b.sum(-1), "torch.where"),
+    "test": (sdn.Averaging(lambda a, b: (a - b).abs().amax(-1) <= 1), "return a - b"),
     "float": (lambda a, b: float((a - b).sum(-1)), "many pairs at once"),
 }
 
@@ -100,6 +101,22 @@ def test_links_that_cancel_or_are_lost_by_design_or_by_chance_get_no_hint():
 def test_clusters_are_printed_with_the_digits_that_tell_them_apart():
     assert "2: 2 at 100.01, 1 at 100.02\n" in printed([100.01, 100.01, 100.02], sdn.Distance(0.001))
     assert "2: 2 at 1000.001, 1 at 1000.002\n" in printed([1000.001, 1000.001, 1000.002], sdn.Distance(1e-4))
+
+
+@pytest.mark.parametrize("heaviest", [2, 300])
+def test_masses_that_make_a_meeting_overshoot_get_a_hint(heaviest):
+    model = sdn.Lagrangian([0, 0.1], sdn.Distance(0.2), mass=[1, heaviest])
+    result = sdn.simulate(model, sdn.optim.Gossip(model, meetings=1), 1)
+    assert ("past the other" in str(result)) == (result.x[0] > 0.1) == (heaviest == 300)
+
+
+def test_no_limit_is_proved_or_offered_for_steps_that_a_hook_may_change():
+    model = sdn.Lagrangian([0, 1, 2], sdn.Distance([1, 0.5, 2]))
+    optimizer = sdn.optim.BCD(model)
+    optimizer.register_step_post_hook(lambda *_: model.x.data.clamp_(max=0.5))
+    with pytest.raises(ValueError, match="without hooks"):
+        sdn.find_limit(model, optimizer)
+    assert "find_limit" not in str(sdn.simulate(model, optimizer, 2))
 
 
 def test_a_heterogeneous_run_points_to_the_proof_of_its_limit():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
@@ -71,9 +72,8 @@ def one_value_each(values: Any, shape: Sequence[int], function: str, each: str) 
     if not isinstance(values, Tensor):
         raise ValueError(f"{function} must return a torch tensor, got {_checks.brief(values)}")
     if not values.is_floating_point():
-        raise ValueError(
-            f"{function} must return floats that vary smoothly with the states, but returned {values.dtype}"
-        )
+        advice = "; in place of a test such as a <= b, return a - b" * (values.dtype == torch.bool)
+        raise ValueError(f"{function} must return floats, but returned {values.dtype}{advice}")
     squeezed = values.squeeze(-1) if values.ndim == len(shape) + 1 else values
     if not values.ndim and math.prod(shape) > 1:
         raise ValueError(f"{function} must return one value for each {each}, not their total; use .sum(-1), not .sum()")

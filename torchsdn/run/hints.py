@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchsdn.engines.problem import Problem, as_runs
-from torchsdn.optim import BCD
+from torchsdn.optim import BCD, Gossip
 from torchsdn.run.loop import Run
 from torchsdn.run.stopping import Status
 
@@ -23,6 +23,11 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
             hints["no links"] = _no_links(run)
     elif not table["degrees"][-1].any() and _overshot(run, table):
         hints["no links"] = "the agents have lost every link, and the Lyapunov value rose; the steps may be too long"
+    if isinstance(run.optimizer, Gossip) and (share := _largest_share(run, problem)) > 1:
+        hints["masses"] = (
+            f"lr times the largest mass is {share:.3g}, so a meeting can carry an agent past the other; divide the "
+            "masses by the largest, or lower lr"
+        )
     if run.callback is not None and run.callback.repeated_graph and (run.members.ends == Status.CONVERGED).any():
         hints["callback"] = _EQUAL_GRAPH
     if (
@@ -33,6 +38,10 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
     ):
         hints["limit"] = _LIMIT
     return hints
+
+
+def _largest_share(run: Run, problem: Problem) -> float:
+    return 0.0 if problem.mass is None else float(run.group["lr"]) * float(problem.mass.max())
 
 
 def _signed(run: Run) -> bool:
@@ -67,5 +76,5 @@ def _averages(run: Run) -> bool:
     """Whether each step is the weighted mean that ``find_limit`` reasons about."""
     model = run.evaluator
     plain = model.potential is None and model.change is None and not model.space.confines and model.dual.side < 0
-    alone = run.callback is None and run.variants.steady and run.variants.obstacle is None
+    alone = run.callback is None and run.variants.steady and run.rest.plain
     return plain and alone and not _signed(run) and type(run.optimizer) is BCD and float(run.group["lr"]) <= 1

@@ -28,7 +28,7 @@ class Rest:
     """
 
     def __init__(self, optimizer: torch.optim.Optimizer, start: Point, stopping: Stopping, *, plain: bool) -> None:
-        self._optimizer, self._start, self._stopping, self._plain = optimizer, start, stopping, plain
+        self._optimizer, self._start, self._stopping, self.plain = optimizer, start, stopping, plain
         self.by_turns = isinstance(optimizer, Method) and optimizer.by_turns
 
     def pulls(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> np.ndarray:
@@ -124,7 +124,7 @@ class Rest:
     def _force(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> Tensor | None:
         """The part of the force that vanishes where this method is at rest, if that is known."""
         follows: Tensor | bool
-        if not self._plain:
+        if not self.plain:
             return None
         if isinstance(self._optimizer, Method):
             follows = self._optimizer.follows_force(group, model, point)

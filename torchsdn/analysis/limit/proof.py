@@ -123,9 +123,9 @@ def _doubt(
             arrived=tuple(np.flatnonzero(np.isin(classes.label, i[arrived])).tolist()),
             settled=bool(arrived.any() and tied.all()),
         )
-    change = "lose" if linked[k] else "gain"
+    change, link = ("lose", "its link") if linked[k] else ("gain", "a link")
     if flips[k]:
-        return Doubt(f"the network cannot be final, since agent {listener} would {change} its link to agent {other}")
+        return Doubt(f"the network cannot be final, since agent {listener} would {change} {link} to agent {other}")
     return Doubt(
         f"the agents are too far from the limit to rule out that agent {listener} {change}s a link to agent {other}"
     )

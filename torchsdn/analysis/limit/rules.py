@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks, optim
+from torchsdn._torch_private import has_hooks
 from torchsdn.analysis.limit.agents import Agents, Pairs
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim.view import Group
@@ -44,6 +45,8 @@ def step_obstacle(model: Lagrangian, optimizer: torch.optim.Optimizer, group: Gr
     """The same for the way in which it steps."""
     if type(optimizer) is not optim.BCD:
         return f"the method BCD, but got {type(optimizer).__name__}"
+    if has_hooks(model, model.x, optimizer):
+        return "a model and an optimizer without hooks, since a hook may change the step; remove them first"
     if not 0 < (rate := optim.BCD.rate_and_self_weights(group, model.evaluator())[0]) <= 1:
         return f"{'lr' if group['m'] is None else 'lr/m'} above 0 and at most 1, but got {rate}"
     for variant in variants.each:
