@@ -226,3 +226,13 @@ def test_what_it_cannot_do_is_refused_at_once(parts, options, message):
     model = model_of(**parts)
     with pytest.raises(ValueError, match=message):
         Gossip(**{"params": model, **options})
+
+
+def test_long_steps_are_the_same_in_a_run_as_in_a_plain_loop():
+    start = np.random.default_rng(0).random(30)
+    ours, plain = (sdn.Lagrangian(start, sdn.Distance(0.2)) for _ in range(2))
+    sdn.simulate(ours, sdn.optim.Gossip(ours, lr=0.01, meetings=5000), 6)
+    optimizer = sdn.optim.Gossip(plain, lr=0.01, meetings=5000)
+    for _ in range(6):
+        optimizer.step()
+    assert torch.equal(ours.x, plain.x)

@@ -186,9 +186,8 @@ class Stride:
             if drawn is not None:
                 rings[name][:steps] = drawn
         if self._own_kernel:
-            rings["step"][:, 0] = torch.arange(self.room + 1, device="cpu") + optimizer.state[model.state].get(
-                "step", 0
-            )
+            first = optimizer.state[model.state].get("step", 0)
+            rings["step"][:, 0] = torch.arange(first, first + len(rings["step"]), device="cpu")
         self._drawn, halts = steps, self._halts.zero_().numpy()
         self._taken = self._program.repeat(steps, halts, -(-len(halts) // 2) if self.decisive else 1)
         self.measured = rings["measured"][: self._taken].numpy().view(MEASURES).reshape(-1)
