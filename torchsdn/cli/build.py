@@ -12,9 +12,8 @@ from torchsdn.cli.settings import Settings, device_of
 from torchsdn.cli.targets import call, value_of
 from torchsdn.cli.watched import watched
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.parts.duals import Conflicting, Fixed, as_dual
+from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
-from torchsdn.parts.stored import Stored
 from torchsdn.run.loop import Run
 from torchsdn.run.variants import Asynchronous, Drift, Noise, Stubborn, Variant
 
@@ -108,8 +107,8 @@ def _node(settings: Settings, key: str) -> dict[str, Any]:
     return settings[key]
 
 
-def _note_other_dual(own: Any, model: Lagrangian) -> None:
-    if not isinstance(own, Conflicting | Fixed | Stored):
+def _note_other_dual(own: Dual, model: Lagrangian) -> None:
+    if not own.convex and own.stored is None:
         warnings.warn(
             f"this method puts the stored dual {type(model.dual).__name__} in place of the model's "
             f"{type(own).__name__}, so links grow where g > 0 (between agents farther apart than eps), as in "

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchsdn import _checks
 from torchsdn.cli.scene import Scene
 from torchsdn.engines.problem import as_runs
-from torchsdn.parts.stored import Augmented, Stored
 
 
 def start(scene: Scene) -> Tensor:
@@ -95,14 +94,14 @@ def stable_step(scene: Scene, rate: float = 0.0) -> float:
     degree, spread = _largest_degree(scene), _spread(y)
     own = getattr(model.potential, "m", 0.0)
     stiffness = 1.0 if own is None else float(torch.as_tensor(own).max())
-    if not isinstance(model.dual, Stored):
+    if (stored := model.dual.stored) is None:
         # The entropy's step is also in proportion to the state.
         return 1 / ((1 + stiffness + degree) * max(1.0, float(y.abs().max())))
-    stiffness += degree * (model.dual.bound if math.isfinite(model.dual.bound) else 1.0)
+    stiffness += degree * (stored.bound if math.isfinite(stored.bound) else 1.0)
     drift = spread * math.sqrt(2 * degree * rate)
-    if isinstance(model.dual, Augmented):
-        stiffness += degree * float(model.dual.rho) * spread**2
-        drift += rate / float(model.dual.rho)
+    if stored.gain:
+        stiffness += degree * stored.gain * spread**2
+        drift += rate / stored.gain
     return 1 / (1 + max(1.0, _steepness(scene)) * stiffness + drift)
 
 

@@ -12,7 +12,6 @@ from torchsdn.engines.engine import Engine
 from torchsdn.engines.problem import Problem, Sums, kernels, two_sum
 from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.parts.duals import Dual
-from torchsdn.parts.stored import Stored
 
 
 class Dense(Engine):
@@ -138,8 +137,8 @@ def pair_terms(dual: Dual, block: Block, pairs: _Pairs) -> tuple[Tensor, Tensor,
         sizes = sizes + terms.abs()
     if error is not None:
         sizes = sizes + block.weighted(error).abs() / torch.finfo(psi.dtype).eps
-    if isinstance(dual, Stored):
-        penalty = dual.penalty(psi)
+    if dual.stored is not None:
+        penalty = dual.stored.penalty(psi)
         lyapunov = block.weighted(penalty * pairs.g.relu())
         sizes = sizes + block.weighted(penalty * pairs.size * (pairs.g > 0)).abs()
     return terms, lyapunov, sizes

@@ -16,7 +16,6 @@ from torchsdn.formulas.known import known
 from torchsdn.formulas.pairs import Formula, Measured, Weighed, terms_of
 from torchsdn.formulas.tracing import Tape, attempt
 from torchsdn.formulas.values import PAIRS
-from torchsdn.parts.stored import Stored
 
 EACH = (1, (PAIRS,))
 # Each coordinate is code of its own, and Distance's is short.
@@ -66,10 +65,10 @@ def _traced(problem: Problem) -> Formula:
     tape, dual = Tape(), problem.dual
     measured = measured_on(tape, problem)
     g, mu = (tape.input(name, EACH, problem.like.dtype) for name in ("g", "mu"))
-    given = mu if dual.count or isinstance(dual, Stored) else None
+    given = mu if dual.count or dual.stored is not None else None
     weight = one(tape, dual.weight(g, given).to(g.dtype))
     energy = None if dual.by_quadrature else one(tape, dual.energy(g, given).to(g.dtype))
-    penalty = one(tape, dual.penalty(problem.like)) if isinstance(dual, Stored) else None
+    penalty = one(tape, dual.stored.penalty(problem.like)) if dual.stored is not None else None
     terms = terms_of(
         measured,
         Weighed(weight, energy, dual.built_in, dual.sharp or dual.links_all or bool(dual.count), dual.sharp, penalty),

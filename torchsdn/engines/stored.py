@@ -10,15 +10,14 @@ from torchsdn.engines.program import Program
 from torchsdn.formulas.expression import FALSE
 from torchsdn.formulas.pairs import Formula
 from torchsdn.formulas.tracing import attempt
-from torchsdn.parts.stored import Stored
 
 
 def moved_dual(
     problem: Problem, y: Tensor, mu: Tensor, start: Tensor, rate: float | Tensor, g: Tensor | None
 ) -> Tensor:
     """From ``start``, at the velocity that it has at (y, mu). ``g`` may be known already."""
-    dual, formula = problem.dual, problem.formula
-    assert isinstance(dual, Stored)
+    dual, formula = problem.dual.stored, problem.formula
+    assert dual is not None
 
     def moved(g: Tensor, mu: Tensor, start: Tensor) -> Tensor:
         return (start + rate * dual.drift(g, mu)).clamp(0, dual.bound)

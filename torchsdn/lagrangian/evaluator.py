@@ -27,7 +27,6 @@ from torchsdn.parts.part import one_value_each
 from torchsdn.parts.potentials import Potential
 from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.spaces import Space
-from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
 
 
@@ -80,13 +79,13 @@ class Evaluator:
 
     def stored(self, problem: Problem) -> Tensor | None:
         """A copy of the stored dual, for the problem's runs."""
-        if not isinstance(self.dual, Stored):
+        if (stored := self.dual.stored) is None:
             return None
         if problem.like.shape[:2] != as_runs(self.state).shape[:2]:
             raise ValueError(
                 f"the dual stores a value for each pair, so z must hold the same agents as x, {tuple(self.state.shape)}"
             )
-        mu = self.dual.mu if self.state.ndim == 3 else self.dual.mu[None]
+        mu = stored.mu if self.state.ndim == 3 else stored.mu[None]
         return pick(mu, problem.runs).to(problem.like, copy=True)
 
     def sums(self, problem: Problem, y: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
@@ -172,8 +171,8 @@ class Evaluator:
     def write(self, x: Tensor, mu: Tensor | None = None, runs: Tensor | None = None) -> None:
         """Put some runs' states and stored duals into the model."""
         targets = [(as_runs(self.state), x)]
-        if mu is not None and isinstance(self.dual, Stored):
-            targets.append((self.dual.mu if self.state.ndim == 3 else self.dual.mu[None], mu))
+        if mu is not None and (stored := self.dual.stored) is not None:
+            targets.append((stored.mu if self.state.ndim == 3 else stored.mu[None], mu))
         for target, values in targets:
             target.copy_(values) if runs is None else target.index_copy_(0, runs, values)
 

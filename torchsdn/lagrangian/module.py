@@ -26,12 +26,11 @@ from torchsdn.lagrangian import owners, validation, visits
 from torchsdn.lagrangian.autograd import PairEnergy, PairSums, warmed
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.focus import focus_on
-from torchsdn.parts.duals import Dual, as_dual
+from torchsdn.parts.duals import Dual, Stored, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Measurement, as_measurement
 from torchsdn.parts.potentials import Potential, as_potential
 from torchsdn.parts.spaces import FLAT, Space
-from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import row_labels
 
@@ -126,7 +125,7 @@ class Lagrangian(nn.Module):
             value = _PARTS[name](value)
             value = value if self.x is None else value.to(self.x.device)
             validation.same_order(self._graph, value.row_labels, self._x0_labels)
-            if isinstance(value, Stored):
+            if name == "dual" and value.stored is not None:
                 value = self._with_mu(value)
         elif name == "mass":
             validation.same_order(self._graph, {"mass": row_labels(value)}, self._x0_labels)
@@ -177,7 +176,7 @@ class Lagrangian(nn.Module):
             validation.same_order(graph, {"x0": self._x0_labels})
             for part in filter(None, (self.measurement, self.potential, self.dual)):
                 validation.same_order(graph, part.row_labels)
-            if isinstance(self.dual, Stored) and not validation.same_edges(before, graph):
+            if self.dual.stored is not None and not validation.same_edges(before, graph):
                 raise ValueError(
                     f"{type(self.dual).__name__} stores a value for each edge, so a new graph may change the weights "
                     "but not the edges; build a new Lagrangian for other edges"

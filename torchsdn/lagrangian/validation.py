@@ -14,7 +14,6 @@ from torchsdn.engines.split import Split
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.spaces import Space, as_space
-from torchsdn.parts.stored import Stored
 from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import check_order, check_same_rows
 
@@ -43,7 +42,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
     ranks.check_same([*tensors, *(part for part in links if part is not None)])
     if not isinstance(engine := model.engines.serving(problem, True), Split):
         futile = f"the {engine.name} engine cannot share one run, so each of them does all the work"
-    elif isinstance(model.dual, Stored):
+    elif model.dual.stored is not None:
         futile = "each of them holds and moves the whole stored dual, so only the forces are shared"
     else:
         return

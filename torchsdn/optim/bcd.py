@@ -59,6 +59,16 @@ class BCD(Rule):
         rate = lr_of(group) / _m(group, sums.model)
         return (-rate * sums.force.double() / weight.masked_fill(still, 1)).masked_fill(still, 0)
 
+    def is_weighted_mean(self, group: Group) -> bool:
+        return self._ours
+
+    def is_plain_mean(self, group: Group) -> bool:
+        options = group["m"], group["self_weight"]
+        return self._ours and all(value is None or (isinstance(value, float) and value == 1) for value in options)
+
+    def is_smooth(self, group: Group) -> bool:
+        return self._ours
+
     @staticmethod
     def rate_and_self_weights(group: Group, model: Evaluator) -> tuple[float, Tensor]:
         """lr/m, and s in shape (runs or 1, n or 1), with the defaults filled in."""

@@ -16,7 +16,6 @@ from torchsdn.optim.method import Method
 from torchsdn.optim.reference import on_host
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
 from torchsdn.optim.view import Group, Move, View
-from torchsdn.parts.stored import Stored
 
 
 class Gossip(Method):
@@ -56,7 +55,7 @@ class Gossip(Method):
                 "Gossip moves agents only when they meet, and a potential belongs to no pair; leave it out and give "
                 "its pull as a Drift, or use BCD"
             )
-        if isinstance(model.dual, Stored):
+        if model.dual.stored is not None:
             raise ValueError(f"Gossip cannot move the stored dual of {dual}; use optim.SaddleFlow")
         if model.dual.count is not None:
             raise ValueError(
@@ -84,7 +83,7 @@ class Gossip(Method):
             "streams": self.streams(problem),
             "meetings": _count(group, problem.like),
         }
-        return type(self) is Gossip and meetings.plan(program, problem, {**buffers, **draws, "lr": float(group["lr"])})
+        return self._ours and meetings.plan(program, problem, {**buffers, **draws, "lr": float(group["lr"])})
 
     def streams(self, problem: Problem) -> Tensor:
         """For each live run, the number that sets its draws apart: its own in the whole ensemble."""
@@ -96,7 +95,7 @@ class Gossip(Method):
 
     def follows_force(self, group: Group, model: Evaluator, point: Point) -> bool:
         # The force adds up an agent's meetings.
-        return type(self) is Gossip
+        return self._ours
 
     def _obstacle(self, setting: Setting) -> str | None:
         model = setting.model

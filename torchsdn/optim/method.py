@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, plainly, warn_caller
+from torchsdn._origin import Subclassable
 from torchsdn._torch_private import is_transformed
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Fields, Program
@@ -32,7 +33,7 @@ _FOREIGN = {
 }
 
 
-class Method(torch.optim.Optimizer):
+class Method(Subclassable, torch.optim.Optimizer):
     uses_curvature: ClassVar[bool] = False
     moves_dual: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = True
@@ -62,6 +63,18 @@ class Method(torch.optim.Optimizer):
         That goes from ``y`` to ``out`` for the ``movers``, fills ``promised``, and
         finds ``state["step"]`` in ``step``.
         """
+        return False
+
+    def is_weighted_mean(self, group: Group) -> bool:
+        """Whether on ``Distance`` each agent goes a share lr/m of the way to a mean with the group's self-weights."""
+        return False
+
+    def is_plain_mean(self, group: Group) -> bool:
+        """Whether on ``Distance`` the step is −lr·F/(1 + degree), which exact arithmetic can repeat."""
+        return False
+
+    def is_smooth(self, group: Group) -> bool:
+        """Whether the step is known to be a smooth function of the sums, with no memory."""
         return False
 
     def check_view(self, view: View) -> None:

@@ -65,7 +65,10 @@ class MirrorDescent(line_search.Searching):
         return line_search.step(view, _trial)
 
     def is_arithmetic(self, group: Group) -> bool:
-        return type(self) is MirrorDescent and group["mirror"] == "euclidean" and not group["line_search"]
+        return self._ours and group["mirror"] == "euclidean" and not group["line_search"]
+
+    def is_smooth(self, group: Group) -> bool:
+        return self._ours and not callable(group["mirror"]) and not group["line_search"]
 
     def _steps_in_place(self, groups: list[Group]) -> bool:
         searches = any(group["line_search"] for group in self.param_groups)

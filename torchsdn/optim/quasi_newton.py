@@ -37,6 +37,13 @@ class QuasiNewton(line_search.Searching, Rule):
         assert sums.curvature is not None
         return -group["lr"] * sums.force / (1 + sums.curvature.clamp(min=0))
 
+    def is_smooth(self, group: Group) -> bool:
+        return self._ours and not group["line_search"]
+
+    def is_plain_mean(self, group: Group) -> bool:
+        # The curvature of Distance is the degree.
+        return self._ours and not group["line_search"]
+
     def advance(self, view: View) -> Move:
         if not any(slot.group["line_search"] for slot in view.slots):
             return super().advance(view)

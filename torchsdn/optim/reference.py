@@ -9,16 +9,15 @@ from torchsdn import _checks
 from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.optim.theorem import Check, Reference, Setting
-from torchsdn.parts.stored import Stored
 
 
 def as_reference(model: Evaluator, reference: Any) -> Reference:
-    mu = None
+    mu, stored = None, model.dual.stored
     is_pair = isinstance(reference, tuple) and len(reference) == 2
     # Two plain numbers are the states of two agents.
-    if isinstance(model.dual, Stored) and is_pair and _checks.floats("reference", reference[0]).ndim:
+    if stored is not None and is_pair and _checks.floats("reference", reference[0]).ndim:
         reference, mu = reference
-        mu = _shaped("the reference's mu", mu, model.dual.mu).clamp(0, model.dual.bound)
+        mu = _shaped("the reference's mu", mu, stored.mu).clamp(0, stored.bound)
         mu = mu if model.state.ndim == 3 else mu[None]
     x = _shaped("reference", reference, model.state)
     if model.change is not None:
@@ -45,7 +44,7 @@ def reference_obstacle(name: str, setting: Setting) -> str | None:
         return f"{name}'s theorem needs every agent to move at every step"
     if setting.reference is None:
         return f"{name}'s theorem is about the distance to a solution, and no reference was given"
-    if isinstance(model.dual, Stored) and setting.reference.mu is None:
+    if model.dual.stored is not None and setting.reference.mu is None:
         return f"{name}'s theorem needs the reference as a pair (x, mu)"
     return None
 

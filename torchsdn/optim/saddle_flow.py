@@ -16,7 +16,6 @@ from torchsdn.optim.reference import on_host, reference_obstacle
 from torchsdn.optim.theorem import Check, Reference, Setting, Step, Theorem, rounding_inside_g
 from torchsdn.optim.view import Group, Move, View, lr_of
 from torchsdn.parts.quadrature import refined
-from torchsdn.parts.stored import Stored
 
 # A reference whose velocity is above this share of the start's is taken for a mistake, not for a solver's tolerance.
 _ROUGHEST_REFERENCE = 1e-3
@@ -62,7 +61,7 @@ class SaddleFlow(Method):
 
     def _obstacle(self, setting: Setting) -> str | None:
         dual = setting.model.dual
-        if setting.group["maximize"] or not (isinstance(dual, Stored) or (dual.convex and dual.concave)):
+        if setting.group["maximize"] or not (dual.stored is not None or (dual.convex and dual.concave)):
             needed = "a descending state and the dual Continuous, Augmented or Fixed"
             return f"SaddleFlow's theorem needs {needed}, not {type(dual).__name__}"
         return reference_obstacle(type(self).__name__, setting)
@@ -114,23 +113,23 @@ class Orbit(Theorem):
 
     def _velocity(self, point: Point) -> tuple[Any, Tensor]:
         """μ's drift, and the norm of the whole projected velocity."""
-        drift, squared, dual = None, total(point.force.double().square()), self._model.dual
-        if point.mu is not None and isinstance(dual, Stored):
+        drift, squared, dual = None, total(point.force.double().square()), self._model.dual.stored
+        if point.mu is not None and dual is not None:
             drift = dual.drift(pair_values(point.problem, point.y), point.mu)
             squared = squared + total(self._share * ((point.mu + drift).clamp(0, dual.bound) - point.mu).square())
         return drift, squared.sqrt()
 
     def check(self, step: Step) -> Check:
         old, new, runs, goal = step.old, step.new, step.old.problem.runs, self._goal
-        model = self._model
+        model, stored = self._model, self._model.dual.stored
         middle = (step.move.midpoint and step.move.midpoint.point) or new
         fall, size = _divergence_drop(model.change, old.x, new.x, pick(goal.x, runs))
         # At an exact saddle point this is at least 0. What it lacks is the reference's own error.
         lean = total(old.problem.by_mass(pick(goal.force, runs) * (middle.y - pick(goal.y, runs))))
         observed, sizes = total(old.problem.by_mass(fall)), total(old.problem.by_mass(size))
-        if isinstance(model.dual, Stored) and old.mu is not None and new.mu is not None and goal.mu is not None:
+        if stored is not None and old.mu is not None and new.mu is not None and goal.mu is not None:
             assert middle.mu is not None
-            goal_mu, strength = pick(goal.mu, runs), model.dual.strength
+            goal_mu, strength = pick(goal.mu, runs), stored.strength
             share = self._share if len(self._share) == 1 else pick(self._share, runs)
             fall, size = _divergence_drop(getattr(model.dual, "q", None), old.mu, new.mu, goal_mu)
             observed = observed + total(share * fall) / self._group["rate"]

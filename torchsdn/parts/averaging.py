@@ -33,13 +33,13 @@ class Averaging(Measurement):
 
     @property
     def built_in(self) -> bool:
-        return type(self) is Averaging and self.g.built_in
+        return self._ours and self.g.built_in
 
     def forward(self, xi: Tensor, xj: Tensor, i: Tensor, j: Tensor) -> Tensor:
         return self.g(xi, xj, i, j)
 
     def ball_radius(self) -> Radius | None:
-        return self.g.ball_radius() if self.coordinates is None and type(self) is Averaging else None
+        return self.g.ball_radius() if self.coordinates is None and self._ours else None
 
     def straight_pull(self, d: int) -> tuple[bool, ...]:
         return tuple(self.coordinates is None or not {axis, axis - d}.isdisjoint(self.coordinates) for axis in range(d))

@@ -1,5 +1,6 @@
 """Dual rules: from a measurement g to the network weight λ and the pair energy ψ, with dψ/dg = λ."""
 
+import math
 from typing import Any
 
 import torch
@@ -7,6 +8,9 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.parts.part import Part
+
+# A step holds μ, its midpoint, its next value, g and a few temporaries.
+_COPIES_IN_A_STEP = 6
 
 
 class Dual(Part):
@@ -40,6 +44,11 @@ class Dual(Part):
     def links_all(self) -> bool:
         """Whether λ = 1 and ψ = g."""
         return self.concave and self.convex and self.built_in
+
+    @property
+    def stored(self) -> "Stored | None":
+        """What holds μ and says how it moves, or None if λ follows from the state alone."""
+        return None
 
     @property
     def by_quadrature(self) -> bool:
@@ -131,6 +140,62 @@ class Nearest(Dual):
 
     def extra_repr(self) -> str:
         return f"k={self.k}"
+
+
+class Stored(Dual):
+    """A rule that keeps a value μ for each pair, within [0, bound]."""
+
+    mu: Any
+
+    def __init__(self, init: Any, bound: float) -> None:
+        super().__init__()
+        init, bound = _checks.constant("init", init), _checks.constant("bound", bound)
+        self.bound = (
+            math.inf if isinstance(bound, float) and bound == math.inf else _checks.number("bound", bound, above=0)
+        )
+        self._init = _checks.floats("init", init, least=0).detach()
+        _checks.refuse("init", self._init, self._init > self.bound, f"at most bound, {self.bound:g}")
+        self.register_buffer("mu", None)
+
+    @property
+    def stored(self) -> "Stored":
+        return self
+
+    @property
+    def gain(self) -> float:
+        """How strongly λ responds to g at once."""
+        return 0.0
+
+    @property
+    def init(self) -> Tensor:
+        return self._init
+
+    def allocate(self, runs: tuple[int, ...], pairs: tuple[int, ...], like: Tensor) -> None:
+        shape = (*runs, *pairs)
+        if self._init.shape not in ((), pairs, shape):
+            raise ValueError(
+                f"init has shape {tuple(self._init.shape)}, but must be a number or have mu's shape {shape}"
+            )
+        _checks.require_memory(
+            _COPIES_IN_A_STEP * math.prod(shape) * like.element_size(),
+            f"{type(self).__name__} with mu of shape {shape}",
+            "give the model a graph, so that mu has one value for each edge, or use fewer agents",
+        )
+        self.mu = self._init.to(like).expand(shape).clone(memory_format=torch.contiguous_format)
+        if len(pairs) == 2 and not self._init.ndim:
+            self.mu.diagonal(dim1=-2, dim2=-1).zero_()
+
+    def strength(self, mu: Tensor) -> Tensor:
+        """q(μ)."""
+        return mu
+
+    def penalty(self, like: Tensor) -> Tensor:
+        """The factor of max(g, 0) in the Lyapunov value."""
+        return like.new_zeros(()) if self.bound == math.inf else self.strength(like.new_full((), self.bound))
+
+    def drift(self, g: Tensor, mu: Tensor) -> Tensor:
+        """The velocity of μ at rate 1, before projection."""
+        raise NotImplementedError
 
 
 def as_dual(value: Any) -> Dual:

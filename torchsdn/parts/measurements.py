@@ -64,6 +64,7 @@ class Distance(Measurement):
     m = 1.0
     convex = True
     least_settings: ClassVar = {"eps": 0.0, "pair_eps": 0.0}
+    length_settings = ("eps", "pair_eps")
     eps: Any
     pair_eps: Any
 
@@ -83,8 +84,7 @@ class Distance(Measurement):
         return (squared_norm(xi - xj) - bound * bound) / 2
 
     def ball_radius(self) -> Radius | None:
-        # A subclass may measure something else.
-        return Radius(self.eps, self.pair_eps) if type(self) is Distance else None
+        return Radius(self.eps, self.pair_eps) if self._ours else None
 
     def check_state(self, state: Tensor) -> None:
         runs, n, _ = state.shape

@@ -8,20 +8,23 @@ import torch
 from torch import Tensor, nn
 
 from torchsdn import _checks
+from torchsdn._origin import Subclassable
 from torchsdn._torch_private import has_forward_hooks, is_plain
 from torchsdn.readers.labels import row_labels
 
 
-class Part(nn.Module):
+class Part(Subclassable, nn.Module):
     """A module whose numeric settings may be numbers, arrays or parameters, and may be assigned later."""
 
     # For each setting, the least value that it may take.
     least_settings: ClassVar[dict[str, float | None]] = {}
+    #: The settings that are in the units of the states.
+    length_settings: ClassVar[tuple[str, ...]] = ()
 
     @property
     def built_in(self) -> bool:
         """Whether its formulas are all the library's own, so that what it declares needs no probing."""
-        return type(self).__module__.startswith("torchsdn.") and not self._holds_function()
+        return self._ours and not self._holds_function()
 
     def signature(self) -> tuple[Hashable, ...] | None:
         """Equal for parts with the same formulas. None unless those are built in and each setting is one number."""

@@ -38,6 +38,7 @@ class Quadratic(Potential):
 
     convex = True
     least_settings: ClassVar = {"center": None, "weight": 0.0}
+    length_settings = ("center",)
     center: Any
     weight: Any
 

@@ -11,7 +11,6 @@ from torchsdn import _checks
 from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.links import Links
-from torchsdn.parts.stored import Stored
 from torchsdn.report.paths import states_of
 from torchsdn.report.tracks import representatives
 from torchsdn.run.networks import Networks
@@ -33,7 +32,7 @@ class NetworkSample:
             self.agents = _with_neighbours(start, problem.links, len(self.agents))
         self._place = torch.full((len(start),), -1, device="cpu")
         self._place[self.agents] = torch.arange(len(self.agents), device="cpu")
-        self.stored, self._like = isinstance(problem.dual, Stored), problem.like
+        self.stored, self._like = problem.dual.stored is not None, problem.like
         # A stored dual is laid out by the model's own pairs.
         if not self.stored:
             problem = replace(problem, links=self._pairs(problem.links, problem.dual.count is not None))

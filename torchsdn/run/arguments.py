@@ -10,7 +10,6 @@ from torchsdn.lagrangian import Lagrangian
 from torchsdn.optim.clients import unwrapped
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group
-from torchsdn.parts.stored import Stored
 
 
 def unwrap(model: Any, optimizer: Any, scheduler: Any = None) -> tuple[Any, Any, Any]:
@@ -26,7 +25,7 @@ def check_pair(model: Any, optimizer: Any) -> None:
             f"optimizer must be a torch optimizer, such as optim.BCD(model), got {_checks.brief(optimizer)}"
         )
     name = type(optimizer).__name__
-    if isinstance(model.dual, Stored) and not (isinstance(optimizer, Method) and optimizer.moves_dual):
+    if model.dual.stored is not None and not (isinstance(optimizer, Method) and optimizer.moves_dual):
         raise ValueError(f"{name} cannot move the stored dual of {type(model.dual).__name__}; use optim.SaddleFlow")
     if isinstance(optimizer, Method):
         optimizer.check_groups()

@@ -3,7 +3,8 @@
 import numpy as np
 
 from torchsdn.engines.problem import Problem, as_runs
-from torchsdn.optim import BCD, Gossip
+from torchsdn.optim import Gossip
+from torchsdn.optim.method import Method
 from torchsdn.run.loop import Run
 from torchsdn.run.stopping import Status
 
@@ -77,4 +78,5 @@ def _averages(run: Run) -> bool:
     model = run.evaluator
     plain = model.potential is None and model.change is None and not model.space.confines and model.dual.side < 0
     alone = run.callback is None and run.variants.steady and run.rest.plain
-    return plain and alone and not _signed(run) and type(run.optimizer) is BCD and float(run.group["lr"]) <= 1
+    mean = isinstance(run.optimizer, Method) and run.optimizer.is_weighted_mean(run.group)
+    return plain and alone and not _signed(run) and mean and float(run.group["lr"]) <= 1

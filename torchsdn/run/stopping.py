@@ -12,7 +12,6 @@ from torchsdn.engines.blocks import pair_values
 from torchsdn.engines.problem import Problem, total
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.optim.view import Group, Move
-from torchsdn.parts.stored import Stored
 from torchsdn.run import measures
 
 
@@ -139,7 +138,7 @@ class Stopping:
         force = point.problem.space.tangent(point.y, point.force)
         resting = self.full_rate * force.abs() / (1 + point.degree.abs().unsqueeze(2)) <= allowed
         at_rest = (resting if free is None else resting | ~free).flatten(1).all(1)
-        if point.mu is not None and isinstance(dual := point.problem.dual, Stored):
+        if point.mu is not None and (dual := point.problem.dual.stored) is not None:
             drift = self.full_rate * dual.drift(pair_values(point.problem, point.y), point.mu)
             change = ((point.mu + drift).clamp(0, dual.bound) - point.mu).abs().flatten(1)
             at_rest &= (change <= measures.dual_tolerance(point.mu, floors, self.relative).flatten(1)).all(1)

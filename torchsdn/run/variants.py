@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._origin import Subclassable
 
 
-class Variant:
+class Variant(Subclassable):
     """Draws come from a generator of its own on the CPU, so they are the same on every device."""
 
     holds_agents = True
@@ -25,6 +26,11 @@ class Variant:
     def obstacle(self) -> str | None:
         """Why no theorem applies beside it."""
         return None
+
+    @property
+    def keeps_the_mean(self) -> bool:
+        """Whether it does no more than hold the same agents still at every step, so that a mean stays a mean."""
+        return self._ours and self.steady and not self.drifts
 
     def __init__(self, seed: int) -> None:
         # Different kinds with the same seed must not draw the same numbers.

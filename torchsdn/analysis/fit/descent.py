@@ -8,9 +8,7 @@ from torch import Tensor
 
 from torchsdn.analysis.fit.steps import Steps
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.parts.measurements import Distance
 from torchsdn.parts.part import Part
-from torchsdn.parts.potentials import Quadratic
 
 _LEAST_STAGES, _MOST_STAGES, _SHARPENING = 3, 24, 3.0
 _FIRST_STEP, _ITERATIONS, _POLISH = 0.1, 8, 20
@@ -42,20 +40,17 @@ class Unknown:
 
 
 def unknowns(model: Lagrangian, tensors: Mapping[str, Tensor], diameter: float) -> list[Unknown]:
-    settings = {
-        id(getattr(part, name)): (part, name, least)
-        for part in model.modules()
-        if isinstance(part, Part)
-        for name, least in part.least_settings.items()
-    }
+    parts = [part for part in model.modules() if isinstance(part, Part)]
+    lengths = {id(getattr(part, name)) for part in parts for name in part.length_settings}
+    least = {id(getattr(part, name)): value for part in parts for name, value in part.least_settings.items()}
     found = []
     for name, tensor in tensors.items():
-        part, setting, least = settings.get(id(tensor), (None, None, None))
-        if isinstance(part, Distance) or (isinstance(part, Quadratic) and setting == "center"):
-            found.append(Unknown(name, tensor, "free" if least is None else "bound", diameter))
+        free = least.get(id(tensor)) is None
+        if id(tensor) in lengths:
+            found.append(Unknown(name, tensor, "free" if free else "bound", diameter))
         else:
             unit = float(tensor.detach().abs().max()) or 1.0
-            found.append(Unknown(name, tensor, "free" if least is None else "positive", unit))
+            found.append(Unknown(name, tensor, "free" if free else "positive", unit))
     return found
 
 

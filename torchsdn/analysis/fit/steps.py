@@ -1,18 +1,17 @@
 """Predicting each observed state from the one before, with gradients through the step."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchsdn import optim
 from torchsdn.analysis.family import seeded
 from torchsdn.engines.blocks import measure
 from torchsdn.engines.probe import sample
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.select import Engines
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.optim.method import Method
 from torchsdn.parts.duals import Dual
 from torchsdn.run.arguments import state_group
 from torchsdn.run.rollout import Dynamics, differentiable_method
@@ -43,23 +42,22 @@ class Steps:
     A ``width`` of None is the model as it is; any other softens a sharp dual.
     """
 
-    def __init__(self, model: Lagrangian, optimizer: Any, before: Tensor, after: Tensor, gap: int) -> None:
-        self.optimizer, self.group = optimizer, state_group(model, optimizer)
+    def __init__(
+        self, model: Lagrangian, optimizer: torch.optim.Optimizer, before: Tensor, after: Tensor, gap: int
+    ) -> None:
+        self.group = state_group(model, optimizer)
         # The model's own engine may refuse a softened dual.
         self.model = replace(model.evaluator(), engines=Engines("auto", None))
         self.before, self.after, self.gap = before, after, gap
         self.weights = torch.ones_like(after)
         #: The noise in the observations, in the units of a bound. ``weigh`` estimates it.
         self.noise = 0.0
-        if not (
-            type(optimizer) in (optim.BCD, optim.QuasiNewton, optim.MirrorDescent)
-            and not self.group.get("line_search")
-            and not callable(self.group.get("mirror"))
-        ):
+        if not (isinstance(optimizer, Method) and optimizer.is_smooth(self.group)):
             raise ValueError(
                 "fit needs a step that it knows to be a smooth function of the state alone: BCD, QuasiNewton or "
                 f"MirrorDescent with a built-in mirror, without line search. This {type(optimizer).__name__} is not one"
             )
+        self.optimizer = optimizer
         differentiable_method("fit", model, optimizer, model.x, self.group)
 
     def spread_of_g(self) -> float:

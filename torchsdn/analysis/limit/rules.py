@@ -10,9 +10,8 @@ from torchsdn import _checks, optim
 from torchsdn._torch_private import has_hooks
 from torchsdn.analysis.limit.agents import Agents, Pairs
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group
-from torchsdn.parts.duals import Aligned, Fixed
-from torchsdn.run.variants import Noise, Stubborn
 from torchsdn.run.variation import Variants
 
 # The error bounds multiply a weight by two masses, and take the product's error to be relative.
@@ -27,7 +26,7 @@ def model_obstacle(model: Any) -> str | None:
         return f"a Lagrangian's own forward, but {type(model).__name__} replaces it"
     if model.measurement.ball_radius() is None:
         return f"the measurement Distance, but the model has {type(model.measurement).__name__}"
-    if type(model.dual) not in (Aligned, Fixed):
+    if not (model.dual.side < 0 or model.dual.links_all):
         return f"the dual Aligned or Fixed, but the model has {type(model.dual).__name__}"
     if model.potential is not None:
         return f"a model without a potential, but this one has {type(model.potential).__name__}"
@@ -43,14 +42,14 @@ def model_obstacle(model: Any) -> str | None:
 
 def step_obstacle(model: Lagrangian, optimizer: torch.optim.Optimizer, group: Group, variants: Variants) -> str | None:
     """The same for the way in which it steps."""
-    if type(optimizer) is not optim.BCD:
+    if not (isinstance(optimizer, Method) and optimizer.is_weighted_mean(group)):
         return f"the method BCD, but got {type(optimizer).__name__}"
     if has_hooks(model, model.x, optimizer):
         return "a model and an optimizer without hooks, since a hook may change the step; remove them first"
     if not 0 < (rate := optim.BCD.rate_and_self_weights(group, model.evaluator())[0]) <= 1:
         return f"{'lr' if group['m'] is None else 'lr/m'} above 0 and at most 1, but got {rate}"
     for variant in variants.each:
-        if type(variant) is not Stubborn and not (type(variant) is Noise and not variant.scale):
+        if not variant.keeps_the_mean:
             return f"the same average at every step, so no variant but Stubborn, but got {type(variant).__name__}"
     return None
 
@@ -63,7 +62,7 @@ class Rules:
         like, shape, radius = problem.like, problem.like.shape[:2], problem.radius
         assert radius is not None
         self._rate, self_weights = optim.BCD.rate_and_self_weights(group, model.evaluator())
-        fixed, self._epsilon = type(model.dual) is Fixed, torch.finfo(like.dtype).eps
+        fixed, self._epsilon = not model.dual.sharp, torch.finfo(like.dtype).eps
         # As in the engines, a bound is what the state's dtype makes of it.
         bounds = None if fixed or radius.of_agents is None else _array(radius.of_agents.to(like.dtype))
         of_pairs = None if fixed or radius.of_pairs is None else _array(radius.of_pairs.to(like.dtype))

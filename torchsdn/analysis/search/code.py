@@ -13,11 +13,10 @@ from torchsdn.analysis.search.sources import Definitions, UnwritableError, liter
 from torchsdn.analysis.search.trials import Find, Trials
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.averaging import Averaging
-from torchsdn.parts.duals import Aligned, Nearest
+from torchsdn.parts.duals import Aligned, Nearest, Stored
 from torchsdn.parts.measurements import FunctionMeasurement
 from torchsdn.parts.part import Part
 from torchsdn.parts.spaces import Torus
-from torchsdn.parts.stored import Stored
 from torchsdn.parts.transfer import Transfer
 
 _BUILT_IN = ("Distance", "Product", "Quadratic", "Conflicting", "Fixed", "Continuous", "Augmented")

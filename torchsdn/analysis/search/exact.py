@@ -5,14 +5,13 @@ from numbers import Rational
 from typing import Any
 
 import numpy as np
+from torch.optim import Optimizer
 
-from torchsdn import optim
 from torchsdn.analysis.exact import run as exact
 from torchsdn.analysis.family import call
 from torchsdn.analysis.search.trials import Find, Trials
 from torchsdn.lagrangian import Lagrangian
-from torchsdn.parts.duals import Aligned, Conflicting
-from torchsdn.parts.measurements import Distance
+from torchsdn.optim.method import Method
 
 
 def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
@@ -23,7 +22,7 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
     states = [decimals(model.x.detach()[0].tolist())]
     bounds: Any = model.measurement.eps
     eps = decimals(bounds.reshape(-1).expand(len(states[0])).tolist())
-    share, conflicting = decimals(float(optimizer.param_groups[0]["lr"])), type(model.dual) is Conflicting
+    share, conflicting = decimals(float(optimizer.param_groups[0]["lr"])), model.dual.side > 0
     try:
         for _ in range(find.step):
             full = exact.simulate(states[-1], eps, 1, conflicting=conflicting, max_bits=2**62).x
@@ -46,25 +45,22 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
     return _fraction(values[0]), _fraction(values[1])
 
 
-def obstacle(model: Lagrangian, optimizer: Any) -> str | None:
+def obstacle(model: Lagrangian, optimizer: Optimizer) -> str | None:
     """Why a step is not a share lr of the step that ``exact.simulate`` takes, or None."""
-    if type(model) is not Lagrangian or type(model.measurement) is not Distance or model.measurement.eps is None:
+    radius, averaging = model.measurement.ball_radius(), model.measurement.straight_pull(1) is not None
+    if type(model) is not Lagrangian or radius is None or radius.of_agents is None or averaging:
         return "exact arithmetic covers only the measurement Distance(eps)"
-    if type(model.dual) not in (Aligned, Conflicting):
+    if not model.dual.sharp:
         return "exact arithmetic covers only the duals Aligned and Conflicting"
     if any(part is not None for part in (model.potential, model.graph, model.evaluator().change)):
         return "exact arithmetic covers no potential, graph or transform"
     if model.mass is not None or model.space is not None:
         return "exact arithmetic covers no masses, torus or sphere"
     group = optimizer.param_groups[0]
-    if type(optimizer) is optim.MirrorDescent and group["mirror"] == "entropy":
+    if isinstance(optimizer, Method) and optimizer.is_plain_mean(group):
+        return None
+    if group.get("mirror") == "entropy":
         return "the entropy's step takes an exponential, which is not rational"
-    if type(optimizer) is optim.QuasiNewton and not group["line_search"]:
-        return None
-    if type(optimizer) is optim.BCD and all(
-        group[name] is None or (isinstance(group[name], float) and group[name] == 1) for name in ("m", "self_weight")
-    ):
-        return None
     return "exact arithmetic covers only BCD and QuasiNewton, with no option but lr"
 
 

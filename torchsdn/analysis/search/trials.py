@@ -16,7 +16,6 @@ from torchsdn.optim import Rule
 from torchsdn.optim.method import Method
 from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.spaces import FLAT
-from torchsdn.parts.stored import Stored
 from torchsdn.run.arguments import memoryless, state_group
 from torchsdn.simulation import simulate
 
@@ -110,7 +109,7 @@ class Trials:
         if "stopped" in result.status:
             raise KeyboardInterrupt
         self.starts, self.steps = self.starts + len(cases), self.steps + int(result.steps.sum())
-        self.memoryless &= memoryless(optimizer, state_group(model, optimizer)) and not isinstance(model.dual, Stored)
+        self.memoryless &= memoryless(optimizer, state_group(model, optimizer)) and model.dual.stored is None
         values, rose, states = result.lyapunov, result.rose, result.states
         promised = torch.zeros_like(result.promised)
         self.tests_promise = self.candidate is None and isinstance(optimizer, Rule) and optimizer.conjectures

@@ -11,7 +11,6 @@ from torchsdn.analysis.family import in_lines
 from torchsdn.analysis.search.exact import decimals, obstacle
 from torchsdn.cli.build import build
 from torchsdn.cli.commands._configs import composing, parser_for, settings_with
-from torchsdn.parts.duals import Conflicting
 from torchsdn.simulation import simulate
 
 _CLUSTERS_SHOWN, _BITS_SHOWN = 6, 64
@@ -40,7 +39,7 @@ def main(argv: list[str]) -> int:
     measurement: Any = model.measurement
     x0 = _start(settings["init"], model.x.tolist()) if x0 is None else x0
     eps = decimals(measurement.eps.reshape(-1).tolist()) if eps is None else eps
-    options = {"conflicting": isinstance(model.dual, Conflicting), "max_bits": flags.max_bits}
+    options = {"conflicting": model.dual.side > 0, "max_bits": flags.max_bits}
     try:
         result = exact.simulate(x0, eps[0] if len(eps) == 1 else eps, settings["steps"], **options)
     except ImportError as error:
