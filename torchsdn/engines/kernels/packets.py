@@ -79,10 +79,12 @@ class Packets:
 
 @cache
 def _summing(terms: Terms, route: Route, curvature: bool, by_rank: bool, ball: int) -> Entry:
-    task = partial(
-        Summing, terms=terms, layout=route.layout, curvature=curvature, by_rank=by_rank, ball=ball, tree=route.tree
+    walk = Walk(terms, route, speaker_parts(terms, by_rank), constant(LANES * LANES, WHOLE))
+    return generated(
+        walk.write(
+            lambda packet: Summing(packet, terms, route.layout, curvature, by_rank, ball, route.tree, walk.scratch)
+        )
     )
-    return generated(Walk(terms, route, speaker_parts(terms, by_rank)).write(task))
 
 
 @cache

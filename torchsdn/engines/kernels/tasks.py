@@ -1,21 +1,35 @@
 """What a packet of listeners can do on its walk: add up its sums, find its nearest, or list its links."""
 
 import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import reduce
 
-from torchsdn.engines.kernels.tally import ZERO, Layout, Tally, add_pair, bound_to, columns_of, table, write_totals
-from torchsdn.engines.kernels.walk import LANES, Cell, Packet, Task
-from torchsdn.formulas.code import field
+from torchsdn.engines.kernels.tally import (
+    ZERO,
+    Column,
+    Layout,
+    Tally,
+    add_pair,
+    bound_to,
+    columns_of,
+    table,
+    write_totals,
+)
+from torchsdn.engines.kernels.walk import LANES, Cell, Packet, Speaker, Task
+from torchsdn.formulas.code import Variable, field
 from torchsdn.formulas.expression import (
     DOUBLE,
     FALSE,
     SINGLE,
+    TRUE,
     WHOLE,
     Expr,
     added,
     constant,
     larger,
     load,
+    nodes,
     nonnegative,
     ramp,
     smaller,
@@ -30,6 +44,7 @@ from torchsdn.formulas.pairs import Terms
 _NEGLIGIBLE = {DOUBLE: 2.0**-54, SINGLE: 2.0**-25}
 # A larger cell is still opened, since it may hold a cluster of equal states.
 _LARGEST_UNTESTED = 8 * LANES
+_AT_A_TIME, _LIGHT_NODES = 6, 8
 
 
 def _before(g: Expr, j: Expr, other_g: Expr, other_j: Expr) -> Expr:
@@ -48,6 +63,13 @@ def _values(packet: Packet, terms: Terms, by_rank: bool) -> dict[Expr, Expr]:
     return packet.values | {symbol("mu", terms.kind): _before(g, symbol("j", WHOLE), last_g, last_j + 1).to(terms.kind)}
 
 
+def _is_light(column: Column) -> bool:
+    """Whether it is a coordinate's sum, whose term takes only a few operations."""
+    if not column.name.startswith(("force", "curvature")):
+        return False
+    return sum(bool(node.uses) for node in nodes([column.value])) <= _LIGHT_NODES
+
+
 def _never(truth: Interval) -> Expr:
     return ~truth.high & ~truth.doubt
 
@@ -56,16 +78,27 @@ class Summing(Task):
     """``ball`` is the dual's side if whole cells can be added from their moments, and otherwise 0."""
 
     def __init__(
-        self, packet: Packet, terms: Terms, layout: Layout, curvature: bool, by_rank: bool, ball: int, tree: bool
+        self,
+        packet: Packet,
+        terms: Terms,
+        layout: Layout,
+        curvature: bool,
+        by_rank: bool,
+        ball: int,
+        tree: bool,
+        scratch: Expr,
     ) -> None:
         super().__init__(packet)
         code, self._terms, self._layout, self._ball = packet.code, terms, layout, ball
-        self._values = _values(packet, terms, by_rank)
-        self._columns = bound_to(
-            columns_of(terms, curvature, symbol("mass", terms.kind) if layout.mass else None), self._values
-        )
-        code.hoist(expr for column in self._columns for expr in column[1:4])
-        self._tallies = {column.name: Tally(code, column.exact) for column in self._columns}
+        self._values, self._weights = _values(packet, terms, by_rank), scratch
+        columns = columns_of(terms, curvature, symbol("mass", terms.kind) if layout.mass else None)
+        later = [terms.d > _AT_A_TIME and _is_light(column) for column in columns]
+        columns = bound_to(columns, self._values)
+        code.hoist(expr for column in columns for expr in column[1:4])
+        self._tallies = {column.name: Tally(code, column.exact) for column in columns}
+        # More sums than registers would go through memory at every pair. Those that cost little wait for a visit's end.
+        self._columns = [column for column, waits in zip(columns, later, strict=True) if not waits]
+        self._deferred = [column for column, waits in zip(columns, later, strict=True) if waits]
         self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
         self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
         self._signed |= {f"curvature{axis}": bend for axis, bend in enumerate(terms.bends) if curvature}
@@ -73,14 +106,30 @@ class Summing(Task):
         names = [*self._signed, "degree", "size"] if tree and not terms.flat else []
         self._scales = {name: Tally(code, False) for name in names}
 
+    def _zeros(self, columns: list[Column]) -> dict[str, Variable]:
+        names = dict.fromkeys(column.name for column in columns)
+        return {name: self.code.variable(constant(0, self._terms.kind), True) for name in names}
+
     def begin_visit(self) -> None:
-        self._partial = {name: self.code.variable(constant(0, self._terms.kind), True) for name in self._tallies}
+        self._partial = self._zeros(self._columns)
 
-    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
-        add_pair(self.code, self._partial, bound_to(self._columns, speaker), active)
+    def meet(self, speaker: Speaker, active: Expr) -> None:
+        add_pair(self.code, self._partial, bound_to(self._columns, speaker.values), active)
+        for _, mask, factor, *_ in bound_to(self._deferred[:1], speaker.values):
+            self.code.write(self._weights, ramp(speaker.turn * LANES), where(active & mask, factor, 0))
 
-    def end_visit(self, times: Expr | None) -> None:
-        for name, partial in self._partial.items():
+    def end_visit(self, times: Expr | None, again: Callable[[], AbstractContextManager[Speaker]]) -> None:
+        self._tally(self._partial, times)
+        for first in range(0, len(self._deferred), _AT_A_TIME):
+            sums = self._zeros(columns := self._deferred[first : first + _AT_A_TIME])
+            with again() as speaker:
+                weight = self.code.read(self._weights, ramp(speaker.turn * LANES), self._terms.kind)
+                weighed = [column._replace(mask=~weight.equals(0), factor=weight) for column in columns]
+                add_pair(self.code, sums, bound_to(weighed, speaker.values), TRUE)
+            self._tally(sums, times)
+
+    def _tally(self, sums: dict[str, Variable], times: Expr | None) -> None:
+        for name, partial in sums.items():
             value = self.code[partial].to(DOUBLE) * (1 if times is None else times)
             self._tallies[name].add(value)
             if name in self._scales:
@@ -185,8 +234,8 @@ class Ranking(Task):
         g, j = enclose([self._g, symbol("j", WHOLE)], cell.box)
         return wanted & ~g.unsure() & ~self._admits(g.low, j.low)
 
-    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
-        code, (g, j) = self.code, substitute([self._g, symbol("j", WHOLE)], speaker)
+    def meet(self, speaker: Speaker, active: Expr) -> None:
+        code, (g, j) = self.code, substitute([self._g, symbol("j", WHOLE)], speaker.values)
         with code.when(admitted := code.now(active & self._admits(g, j))):
             # The newcomer takes its place, and each that it pushes down takes the next.
             moving = (
@@ -223,11 +272,11 @@ class Listing(Task):
     def settle(self, cell: Cell, wanted: Expr) -> Expr:
         return wanted & _never(enclose(self._link[:1], cell.box)[0])
 
-    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
-        code, (linked, weight) = self.code, substitute(self._link, speaker)
+    def meet(self, speaker: Speaker, active: Expr) -> None:
+        code, (linked, weight) = self.code, substitute(self._link, speaker.values)
         linked, cursor = code.now(active & linked), code[self._cursor]
         with code.when(linked & ~field("speakers").equals(0)):
-            code.write(field("speakers"), cursor, speaker[symbol("j", WHOLE)], linked)
+            code.write(field("speakers"), cursor, speaker.values[symbol("j", WHOLE)], linked)
             code.write(field("weights"), cursor, weight, linked)
         code[self._cursor] = cursor + linked.to(WHOLE)
 

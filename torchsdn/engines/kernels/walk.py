@@ -3,8 +3,9 @@
 Under a tree a packet is a leaf.
 """
 
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial, reduce
 from typing import NamedTuple
 
 from torchsdn.engines.kernels.tally import Layout, table
@@ -48,6 +49,11 @@ class Cell(NamedTuple):
     box: dict[Expr, Interval]
 
 
+class Speaker(NamedTuple):
+    turn: Expr  # within the visit
+    values: dict[Expr, Expr]
+
+
 class Task:
     """What a packet does with its speakers. Each method writes code."""
 
@@ -68,11 +74,11 @@ class Task:
     def begin_visit(self) -> None:
         pass
 
-    def meet(self, speaker: dict[Expr, Expr], active: Expr) -> None:
+    def meet(self, speaker: Speaker, active: Expr) -> None:
         raise NotImplementedError
 
-    def end_visit(self, times: Expr | None) -> None:
-        pass
+    def end_visit(self, times: Expr | None, again: Callable[[], AbstractContextManager[Speaker]]) -> None:
+        """``again`` opens another loop over the same speakers."""
 
     def finish(self, sound: Expr) -> None:
         raise NotImplementedError
@@ -139,14 +145,16 @@ class Walk:
             task.begin_visit()
             # Most tiles hold none of the listeners, and their loop need not look out for them.
             own = self.code.some(wanted & (self._places >= tile) & (self._places < tile + LANES))
+            speakers = partial(self._speakers, tile, smaller(tile + LANES, last))
             for careful in (True, False):
-                with (
-                    self.code.when(own if careful else ~own),
-                    self.code.each(tile, smaller(tile + LANES, last)) as place,
-                ):
-                    speaker = {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
-                    task.meet(speaker, wanted & ~self._places.equals(place) if careful else wanted)
-            task.end_visit(times)
+                with self.code.when(own if careful else ~own), speakers() as speaker:
+                    task.meet(speaker, wanted & ~self._places.equals(tile + speaker.turn) if careful else wanted)
+            task.end_visit(times, speakers)
+
+    @contextmanager
+    def _speakers(self, first: Expr, last: Expr) -> Iterator[Speaker]:
+        with self.code.each(first, last) as place:
+            yield Speaker(place - first, {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)})
 
     def _span(self, cell: Expr) -> list[Expr]:
         """Its first point, the one after its last, and the cell after its descendants."""
