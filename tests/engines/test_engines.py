@@ -62,7 +62,7 @@ def problems(draw, engine, most=600):
     """A problem for the engine, with some of an ensemble's runs and some of the rows, and its state."""
     rng = np.random.default_rng(draw(st.integers(0, 2**32)))
     runs, n = rng.choice([1, 1, 3]), rng.choice([n for n in (1, 2, 3, 15, 16, 17, 33, 70, 150, 600) if n <= most])
-    shape = runs, n, 1 if engine == "sorted" else rng.integers(1, 8) if rng.random() < 0.6 else 2
+    shape = runs, n, 1 if engine == "sorted" else rng.choice([1, 2, 3, 4, 5, 7, 13]) if rng.random() < 0.6 else 2
     dtype = draw(st.sampled_from([torch.float64, torch.float32]))
     offset = rng.choice([0, 0, -3, 1e9 if dtype == torch.float64 else 1e4])
     x = torch.tensor(STARTS[draw(st.sampled_from(list(STARTS)))](rng, shape) + offset, dtype=dtype)

@@ -99,6 +99,7 @@ class Summing(Task):
         # More sums than registers would go through memory at every pair. Those that cost little wait for a visit's end.
         self._columns = [column for column, waits in zip(columns, later, strict=True) if not waits]
         self._deferred = [column for column, waits in zip(columns, later, strict=True) if waits]
+        self.outwards = not terms.flat
         self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
         self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
         self._signed |= {f"curvature{axis}": bend for axis, bend in enumerate(terms.bends) if curvature}
@@ -215,6 +216,8 @@ class Summing(Task):
 
 class Ranking(Task):
     """Keeps each listener's k speakers of lowest (g, j) in order, and writes the last of them."""
+
+    outwards = True
 
     def __init__(self, packet: Packet, terms: Terms, scratch: Expr) -> None:
         super().__init__(packet)

@@ -59,6 +59,9 @@ class Task:
 
     #: Whether a cell of equal states may be visited as one speaker that counts many times.
     lumps = False
+    #: Whether to begin at the packet's own leaf, so as to know early what is near. The order of a listener's sums then
+    #: depends on its packet.
+    outwards = False
 
     def __init__(self, packet: Packet) -> None:
         self.packet, self.code = packet, packet.code
@@ -163,8 +166,7 @@ class Walk:
     def _through_tree(self, task: Task, present: Expr) -> None:
         code, zero = self.code, constant(0, WHOLE)
         home, cell, depth = code.lane(self._places, 0), code.variable(zero), code.variable(zero)
-        # Outwards from the packet's own leaf: its ancestors need no test, and what is near is known early.
-        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1):
+        with code.loop(lambda: self._span(at := code[cell])[2] > at + 1 if task.outwards else FALSE):
             _, middle, right = self._span(left := code[cell] + 1)
             code.write(self._stack, code[depth], where(home < middle, right, left))
             code[cell], code[depth] = where(home < middle, left, right), code[depth] + 1
@@ -177,12 +179,15 @@ class Walk:
                 at = code[cell]
                 first, last, after = map(code.now, self._span(at))
                 inside, wanted = (self._places >= first) & (self._places < last), present & (code[resume] <= at)
-                found = self._cell(at, last - first)
-                settled = code.now(task.settle(found, code.now(wanted & ~inside)))
-                code[resume], wanted = where(settled, after, code[resume]), code.now(wanted & ~settled)
+                found, whole = self._cell(at, last - first), code.variable(FALSE)
+                # A cell that holds all its listeners is opened without a test.
+                with code.when(outside := code.now(wanted & ~inside)):
+                    settled = code.now(task.settle(found, outside))
+                    code[resume] = where(settled, after, code[resume])
+                    code[whole] = ~code.some(wanted & ~settled & ~task.surely_near(found))
+                wanted = code.now(present & (code[resume] <= at))
                 lump = self._is_point(found) & ~code.some(wanted & inside) if task.lumps else FALSE
-                whole = ~code.some(wanted & ~task.surely_near(found))
-                opened, leaf = code.some(wanted), lump | whole | after.equals(at + 1)
+                opened, leaf = code.some(wanted), lump | code[whole] | after.equals(at + 1)
                 code[cell] = where(opened & ~leaf, at + 1, after)
                 with code.when(opened & leaf):
                     times = where(lump, last - first, 1).to(DOUBLE) if task.lumps else None
