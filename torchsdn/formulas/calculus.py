@@ -63,61 +63,64 @@ def _product(factors: list[Any], kind: str) -> Expr:
     return reduce(lambda product, factor: product * factor, factors, constant(1, kind))
 
 
-class _Tangent(NamedTuple):
+class _Slope(NamedTuple):
     """A product. The factor that is the same for every pair is kept apart, so that it is computed once."""
 
     fixed: Expr
     varying: Expr
-    #: Where this fails, a branch without the variable was chosen. No later factor counts then, even an infinite one.
+    #: Where this fails, another branch was chosen. No factor counts then, even one that is infinite or NaN.
     alive: Expr = TRUE
 
     def whole(self) -> Expr:
         return where(self.alive, self.fixed * self.varying, 0)
 
-    def times(self, factors: list[Operand]) -> "_Tangent":
+    def only_if(self, condition: Expr) -> "_Slope":
+        return self._replace(alive=self.alive & condition)
+
+    def times(self, factors: list[Operand]) -> "_Slope":
         fixed, varying, alive = self
         for factor in factors:
             if isinstance(factor, Expr) and factor.uses:
                 varying = varying * factor
             else:
                 fixed = fixed * factor
-        return _Tangent(fixed, varying, alive)
+        return _Slope(fixed, varying, alive)
 
-    def plus(self, other: "_Tangent") -> "_Tangent":
+    def plus(self, other: "_Slope") -> "_Slope":
         if self.fixed is other.fixed and self.alive is other.alive:
             return self._replace(varying=self.varying + other.varying)
-        return _Tangent(constant(1, self.fixed.kind), self.whole() + other.whole(), self.alive | other.alive)
+        return _Slope(constant(1, self.fixed.kind), self.whole() + other.whole(), self.alive | other.alive)
 
 
-def _chosen(condition: Expr, yes: _Tangent | None, no: _Tangent | None) -> _Tangent | None:
-    if yes and no:
-        alive = yes.alive if yes.alive is no.alive else (condition & yes.alive) | (~condition & no.alive)
-        either = where(condition, yes.fixed * yes.varying, no.fixed * no.varying)
-        return _Tangent(constant(1, either.kind), either, alive)
-    only = yes or no
-    return only and only._replace(alive=only.alive & (condition if yes else ~condition))
+def _passed_back(node: Expr, slope: _Slope) -> list[_Slope | None]:
+    """From the slope in a node to that in each of its arguments."""
+    if node.op == "with_slope":
+        return [None, slope]
+    if node.op == "where":
+        return [None, slope.only_if(node.args[0]), slope.only_if(~node.args[0])]
+    if node.op == "cast":
+        return [_Slope(slope.fixed.to(kind := node.args[0].kind), slope.varying.to(kind), slope.alive)]
+    slope = slope.only_if(~node.equals(0)) if node.op == "root" else slope
+    return [slope.times(factors) for factors in _partials(node)]
 
 
 @lru_cache(maxsize=4096)
+def gradient(of: Expr, variables: tuple[Expr, ...]) -> tuple[Expr, ...]:
+    """By reverse mode, so all of it costs a few times what the value does."""
+    names, varying = frozenset[str]().union(*(variable.uses for variable in variables)), dict.fromkeys(variables)
+    for node in nodes([of], lambda node: not node.uses & names):
+        if node.kind in (DOUBLE, SINGLE) and any(arg in varying for arg in node.args):
+            varying[node] = None
+    slopes = {of: _Slope(constant(1, of.kind), constant(1, of.kind))}
+    for node in reversed(varying):
+        for arg, slope in zip(node.args, _passed_back(node, slopes[node]) if node in slopes else (), strict=False):
+            if slope and arg in varying:
+                slopes[arg] = slopes[arg].plus(slope) if arg in slopes else slope
+    return tuple(slopes[each].whole() if each in slopes else constant(0, each.kind) for each in variables)
+
+
 def derivative(of: Expr, variable: Expr) -> Expr:
-    """By forward mode, so a branch that ``where`` does not choose cannot pass on a NaN."""
-
-    def rule(node: Expr, *tangents: _Tangent | None) -> _Tangent | None:
-        if node is variable:
-            return _Tangent(constant(1, node.kind), constant(1, node.kind))
-        if node.kind not in (DOUBLE, SINGLE) or not any(tangents):
-            return None
-        if node.op == "with_slope":
-            return tangents[1]
-        if node.op == "cast" and (inner := tangents[0]):
-            return _Tangent(inner.fixed.to(node.kind), inner.varying.to(node.kind), inner.alive)
-        if node.op == "where":
-            return _chosen(node.args[0], *tangents[1:])
-        terms = [tangent.times(factors) for tangent, factors in zip(tangents, _partials(node), strict=False) if tangent]
-        return reduce(_Tangent.plus, terms) if terms else None
-
-    (tangent,) = fold([of], rule)
-    return constant(0, variable.kind) if tangent is None else tangent.whole().to(variable.kind)
+    return gradient(of, (variable,))[0]
 
 
 def is_affine(roots: list[Expr], name: str) -> bool:
@@ -133,6 +136,7 @@ def is_affine(roots: list[Expr], name: str) -> bool:
     return max(fold(roots, degree)) <= 1
 
 
+@lru_cache(maxsize=4096)
 def second_derivative(of: Expr, variable: Expr) -> Expr:
     """Zero where there is none. Where a norm vanishes it is taken from one side, which is right for (norm / 2)**2."""
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchsdn.formulas.antiderivative import integral
-from torchsdn.formulas.calculus import derivative, is_affine, rounding_reach, second_derivative
+from torchsdn.formulas.calculus import derivative, gradient, is_affine, rounding_reach, second_derivative
 from torchsdn.formulas.expression import FALSE, TRUE, TRUTH, Expr, constant, larger, nodes, substitute, symbol, where
 from torchsdn.formulas.intervals import Interval, enclose
 from torchsdn.formulas.tracing import Tape, out_of_range
@@ -45,8 +45,8 @@ class Terms:
 
     def __init__(self, measured: Measured, weighed: Weighed) -> None:
         self.g, self.d, self.kind, self.flat = measured.g, measured.d, measured.g.kind, weighed.flat
-        g, own = symbol("g", self.kind), [symbol("xi", self.kind, axis) for axis in range(self.d)]
-        self.slopes = measured.slopes or tuple(derivative(self.g, variable) for variable in own)
+        g, own = symbol("g", self.kind), tuple(symbol("xi", self.kind, axis) for axis in range(self.d))
+        self.slopes = measured.slopes or gradient(self.g, own)
         self._own, self._straight = own, measured.slopes is not None
         self.near_tie, self.stores = measured.near_tie, weighed.penalty is not None
 

@@ -8,7 +8,7 @@ from torchsdn.engines.agents import plan_agents
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.formulas.agents import AgentFormula, Agents
-from torchsdn.formulas.calculus import derivative, rounding_reach, second_derivative
+from torchsdn.formulas.calculus import gradient, rounding_reach, second_derivative
 from torchsdn.formulas.expression import DOUBLE
 
 
@@ -17,7 +17,7 @@ def traced_potential(problem: Problem, values: Callable[[Tensor], Tensor], curva
     own, forces = agents.columns(y := agents.input("y", d)), agents.columns(agents.input("pairs_force", d))
     with agents.tape.as_autograd_would():
         (value,) = agents.columns(values(y).to(y.dtype))
-    slopes = [derivative(value, coordinate) for coordinate in own]
+    slopes = gradient(value, own)
     outputs = {"force": tuple(force + slope for force, slope in zip(forces, slopes, strict=True))}
     if curvature:
         bends = agents.columns(agents.input("pairs_curvature", 1 if problem.radius else d))
