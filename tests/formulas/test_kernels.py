@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import torchsdn as sdn
 from torchsdn.engines.dense import block_sums
+from torchsdn.engines.formula import is_plainly_symmetric
 from torchsdn.formulas.pairs import Formula
 
 
@@ -192,6 +193,24 @@ def test_random_expressions(function, dual, share):
     x, everyone = points(200, 2) * 3 - 1, torch.arange(200)
     level = Drawn(function)(*torch.broadcast_tensors(x[:, None], x[None]), everyone[:, None], everyone).quantile(share)
     agrees(sdn.Lagrangian(x, Drawn(function, float(level) + 1e-7), dual=dual(), engine="tree"), True, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("g", "symmetric"),
+    [
+        (lambda a, b, i, j: (1 + squared(a, b)).sqrt() - OWN[i] * OWN[j] - (a * b).sum(-1), True),
+        (lambda a, b, i, j: ((a - b - (a - b).round()).cos() + (a - b).sin() * (b - a)).sum(-1), True),
+        (lambda a, b, i, j: torch.maximum(a, b).sum(-1) * (i - j).abs(), True),
+        (lambda a, b, i, j: squared(a, b) - OWN[i], False),
+        (lambda a, b, i, j: (a - b).sin().sum(-1), False),
+        (lambda a, b, i, j: (a / b + (a - b).exp()).sum(-1), False),
+        (lambda a, b, i, j: ((a - b) * (a + b)).sum(-1), False),
+        (lambda a, b, i, j: squared(a, b.flip(-1) * 2), False),
+    ],
+)
+def test_symmetry_is_read_from_the_formula(g, symmetric):
+    measurement = type("Own", (sdn.Measurement,), {"forward": staticmethod(g)})()
+    assert is_plainly_symmetric(sdn.Lagrangian(points(9, 2), measurement).evaluator().problem()) == symmetric
 
 
 def ring(n):

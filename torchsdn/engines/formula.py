@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from torchsdn.formulas.antiderivative import tabulated
 from torchsdn.formulas.expression import FALSE, Expr, nodes
 from torchsdn.formulas.known import known
 from torchsdn.formulas.pairs import Formula, Measured, Weighed, terms_of
+from torchsdn.formulas.symmetry import is_symmetric
 from torchsdn.formulas.tracing import Tape, attempt
 from torchsdn.formulas.values import PAIRS
 
@@ -35,6 +37,16 @@ def formula_of(problem: Problem) -> Formula | None:
     if problem.formula is None:
         problem.formula = attempt(lambda: _formula(problem))
     return None if isinstance(problem.formula, str) else problem.formula
+
+
+def is_plainly_symmetric(problem: Problem) -> bool:
+    """Whether g's formula shows it, for all states."""
+    if problem.radius or not uses_kernels(problem.like) or problem.like.shape[2] > _MOST_COORDINATES:
+        return False
+    # A g that draws or counts has other numbers for the other side.
+    tapes = Tape(), Tape()
+    first, second = (attempt(partial(measured_on, tape, problem)) for tape in tapes)
+    return not isinstance(first, str) and first == second and Tape.same_as(*tapes) and is_symmetric(first.g)
 
 
 def warn_if_slow(problem: Problem, warned: set[str]) -> None:

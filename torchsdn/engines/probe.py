@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
-from torchsdn.engines.blocks import Block, measure
+from torchsdn.engines.blocks import Block, block_numbers, measure
+from torchsdn.engines.formula import is_plainly_symmetric
 from torchsdn.engines.problem import Problem, total
 from torchsdn.parts.part import one_value_each
 from torchsdn.parts.rounding import traced_size
@@ -23,17 +24,17 @@ _ONE_AT_A_TIME = (
 _SIGNS_OF_ONE_AT_A_TIME = ("is ambiguous", "only one element tensors", "cannot be converted to Scalar", "to unpack")
 
 
-def sample(problem: Problem, x: Tensor, most: int) -> Block:
-    """Every pair if there are at most ``most``, and otherwise that many, spread over the agents."""
+def sample(problem: Problem, x: Tensor, most: int, part: slice = slice(None)) -> Block:
+    """Every pair if there are at most ``most``, and otherwise that many, spread over the agents; or a part of those."""
     n, links = x.shape[1], problem.links
     count = n * (n - 1) if links is None else len(links.j)
-    picks = torch.arange(min(count, most), device=x.device)
+    picks = torch.arange(*part.indices(min(count, most)), device=x.device)
     if links is None:
         i = picks % n if most >= n else picks * n // most
         j = (i + 1 + picks * max(1, count // most) // n % max(1, n - 1)) % n
         edge, weight = picks, None
     else:
-        picks = picks * count // max(1, len(picks))
+        picks = picks * count // max(1, min(count, most))
         i, j, edge = links.i[picks].long(), links.j[picks].long(), links.edge[picks]
         weight = None if links.weight is None else links.weight[picks].to(x)
     xi, xj = x.index_select(1, i), x.index_select(1, j)
@@ -65,23 +66,34 @@ def hidden_magnitude(problem: Problem, x: Tensor, degree: Tensor) -> Tensor:
 
 def asymmetry(problem: Problem, x: Tensor) -> str | None:
     """A pair on which g_ij(a, b) differs from g_ji(b, a), if the sample has one."""
-    block = sample(problem, x[:1], max(_SYMMETRY_PAIRS, x.shape[1]))
-    if not len(block.i):
+    if is_plainly_symmetric(problem):
         return None
+    most, size = max(_SYMMETRY_PAIRS, x.shape[1]), max(1, block_numbers(x) // x.shape[2])
     # The start may be special, with all agents equal, so nearby states are tried too.
-    nudge = torch.arange(block.xi[0].numel(), device=x.device).view_as(block.xi).mul(0.618).frac().to(x)
-    nudged = replace(block, xi=block.xi + nudge * (block.xj.abs() + 1) / 8)
-    for pairs in (block, nudged):
-        swapped = replace(pairs, i=pairs.j, j=pairs.i, xi=pairs.xj, xj=pairs.xi)
-        forth, back = measure(problem, pairs)[0], measure(problem, swapped)[0]
-        differs = (forth - back).abs() > 0
-        if differs.any():
-            differs = (forth - back).abs() > 16 * torch.finfo(x.dtype).eps * _sizes(problem, pairs)[0]
-        if differs.any():
-            at = int(differs.nonzero()[0])
-            i, j = int(pairs.i[at]), int(pairs.j[at])
-            return f"g is {forth[at]:g} for agents ({i}, {j}) and {back[at]:g} for ({j}, {i})"
+    for nudged in (False, True):
+        for first in range(0, most, size):
+            pairs = sample(problem, x[:1], most, slice(first, first + size))
+            if not len(pairs.i):
+                break
+            if nudged:
+                nudge = torch.arange(pairs.xi.numel(), device=x.device).view_as(pairs.xi).mul(0.618).frac().to(x)
+                pairs = replace(pairs, xi=pairs.xi + nudge * (pairs.xj.abs() + 1) / 8)
+            if found := _asymmetry_among(problem, pairs):
+                return found
     return None
+
+
+def _asymmetry_among(problem: Problem, pairs: Block) -> str | None:
+    swapped = replace(pairs, i=pairs.j, j=pairs.i, xi=pairs.xj, xj=pairs.xi)
+    forth, back = measure(problem, pairs)[0], measure(problem, swapped)[0]
+    differs = (forth - back).abs() > 0
+    if differs.any():
+        differs = (forth - back).abs() > 16 * torch.finfo(forth.dtype).eps * _sizes(problem, pairs)[0]
+    if not differs.any():
+        return None
+    at = int(differs.nonzero()[0])
+    i, j = int(pairs.i[at]), int(pairs.j[at])
+    return f"g is {forth[at]:g} for agents ({i}, {j}) and {back[at]:g} for ({j}, {i})"
 
 
 def check_parts(problem: Problem, x: Tensor) -> None:
