@@ -4,6 +4,7 @@ import math
 import warnings
 
 import numpy as np
+import plain
 import pytest
 import torch
 from hypothesis import given, settings
@@ -112,6 +113,7 @@ SPELT = {
     "a root of a clamp": lambda a, b: squared(a, b).relu().sqrt() - (0.2 - squared(a, b)).clamp(min=0) ** 0.7 - 0.6,
     "a scaled norm": lambda a, b: ((a - b).norm(dim=-1) / 0.3) ** 2 + (a - b).norm(dim=-1) ** 1.5 - 1,
     "huber": lambda a, b: torch.nn.functional.huber_loss(a, b, "none", 0.2).sum(-1) + (a - b).std(-1) - 0.2,
+    "layer_norm": lambda a, b: torch.nn.functional.layer_norm(a + b, (2,), eps=0.1)[..., 0],
     "picking": lambda a, b: torch.nn.functional.pad(a - b, (1, 0), value=2).gather(-1, a.argmax(-1, True)) - 0.3,
 }
 
@@ -276,6 +278,16 @@ def test_a_g_that_is_linear_in_xj_is_added_at_a_cell_s_mean(dual):
     assert model.engine == "tree" and (found.totals[:, 2] > wanted.totals[:, 2]).all()
 
 
+def test_a_small_table_of_bounds_between_groups_still_prunes():
+    group = torch.arange(400) % 2
+    found, _ = agrees(
+        model := sdn.Lagrangian(
+            points(400, 1), Drawn(lambda a, b, i, j: squared(a, b) - MATRIX[group[i], group[j]] / 99)
+        )
+    )
+    assert model.engine == "tree" and found.degree.min() > 0
+
+
 def test_a_lone_agent_follows_its_faint_neighbours():
     x = torch.cat([points(999, 2) * 0.5, torch.tensor([[0.8, 0.8]])])
     model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(5000))
@@ -303,6 +315,16 @@ def test_a_change_between_steps_is_seen_and_compiles_nothing(monkeypatch):
         assert model.degree().tolist() == [2, 2, 2]
     held["branch"] = True
     assert model.degree().tolist() == [1, 2, 1]
+
+
+def test_a_scheduler_s_change_is_seen_at_the_next_step():
+    x, held = points(30), {"eps": 0.3}
+    model = sdn.Lagrangian(x, lambda a, b: ((a - b) ** 2 - held["eps"] ** 2) / 2)
+    optimizer = sdn.optim.BCD(model, m=1)
+    scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: held.update(eps=0.3 / (1 + step)) or 1)
+    result = sdn.simulate(model, optimizer, 2, scheduler=scheduler)
+    np.testing.assert_allclose(result.x, plain.hk(plain.hk(x.numpy(), 0.3), 0.15))
+    assert result.rose.all() and result.certificate.verdict == "holds"
 
 
 def test_what_cannot_be_traced_warns_once_and_only_if_large():

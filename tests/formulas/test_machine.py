@@ -1,5 +1,6 @@
 """The elementary functions, the cache of machine code, and what threads and long steps may and may not change."""
 
+import math
 import os
 
 import numpy as np
@@ -39,6 +40,7 @@ EDGES = [
     ("ours", "numpys"),
     [
         *((getattr(torch, name), getattr(np, name)) for name in ("exp", "expm1", "log", "log1p", "sin", "cos", "tanh")),
+        (torch.erf, np.vectorize(math.erf)),
         (torch.acos, np.arccos),
         (torch.atan, np.arctan),
         (lambda x: x**1.7, lambda x: x**1.7),

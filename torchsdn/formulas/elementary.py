@@ -13,6 +13,13 @@ _ROUNDER = 1.5 * 2.0**52 + 1023
 # log 2 in two parts, of which the first is short enough to multiply exactly; and π/2 in three.
 _LOG2, _LOG2_REST = 0.6931471803691238, 1.9082149292705877e-10
 _QUARTER_TURN = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
+# exp(x²)·erfc(x) from 1 to 6, in powers of (x − 2.5)/(x + 2.5): a Chebyshev fit, to within 4e-17.
+_SCALED_ERFC = (
+    *(0.2108063640611436, -0.37173673394897294, 0.2517131932174488, -0.12503305237891782, 0.03992253907546523),
+    *(-0.003993701160123029, -0.0026423659518134547, 0.0008759152875774328, 0.0002283799633257643),
+    *(-0.00012887483134837842, -3.4175718896856294e-05, 1.8596747731144528e-05, 7.499735050763299e-06),
+    *(-2.2328516517555215e-06, -1.587633893127344e-06),
+)
 
 
 def multiply_add(a: Operand, b: Operand, c: Operand) -> Expr:
@@ -137,6 +144,13 @@ def _sigmoid(x: Expr) -> Expr:
     return where(x > 0, 1, power) / (1 + power)
 
 
+def _erf(x: Expr) -> Expr:
+    taylor = [2 / math.sqrt(math.pi) * (-1) ** k / (math.factorial(k) * (2 * k + 1)) for k in range(18)]
+    size = smaller(6, abs(x))
+    far = 1 - _exponentials(-(size * size))[0] * _series(_SCALED_ERFC, (size - 2.5) / (size + 2.5))
+    return where(size < 1, x * _series(taylor, size * size), apply("copysign", far, x))
+
+
 _IN_DOUBLE: dict[str, Callable[..., Expr]] = {
     "exp": lambda x: _exponentials(x)[0],
     "expm1": lambda x: _exponentials(x)[1],
@@ -151,7 +165,7 @@ _IN_DOUBLE: dict[str, Callable[..., Expr]] = {
     "fmod": _fmod,
     "tanh": _tanh,
     "sigmoid": _sigmoid,
-    "erf": lambda x: _unless(~(abs(x) > 6), apply("copysign", 1, x), "erf", x),
+    "erf": _erf,
 }
 
 
@@ -162,6 +176,7 @@ def _remainder(a: Expr, b: Expr) -> Expr:
 
 _IN_PLACE: dict[str, Callable[..., Expr]] = {
     "with_slope": lambda value, _: value,
+    "within": lambda value, *_: value,
     "root": lambda a: apply("sqrt", a),
     "max": lambda a, b: where((b > a) | b.is_nan(), b, a),
     "min": lambda a, b: where((b < a) | b.is_nan(), b, a),

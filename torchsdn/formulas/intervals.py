@@ -60,6 +60,8 @@ def enclose(roots: Iterable[Expr], box: Mapping[Expr, Interval]) -> list[Interva
             return box.get(node, Interval(node, node))
         if node.op == "with_slope":
             return args[0]
+        if node.op == "within":
+            return Interval(args[1].low, args[2].high)
         if node.op == "where":
             return _where(*args)
         if node.op in ("add", "sub", "neg"):

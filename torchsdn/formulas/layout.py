@@ -129,7 +129,7 @@ def _index(table: Value | Given, indices: Sequence[Any]) -> Value:
     def entry(*at: int) -> Expr:
         each = zip(dims, places, strict=True)
         own = [make("index", WHOLE, (place.entries[at[first:last]], table.fact("size", dim))) for dim, place in each]
-        return table.at([*at[:first], *own, *at[last:]])
+        return table.looked_up([*at[:first], *own, *at[last:]])
 
     return Value(filled(held(axes), entry), axes, table.dtype)
 

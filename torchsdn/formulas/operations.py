@@ -178,10 +178,12 @@ def _mean(value: Value, dim: Any = None, keepdim: bool = False, dtype: torch.dty
     return _reduced(lambda entries: added(entries) / len(entries), value.to(dtype or value.dtype), dim, keepdim)
 
 
-def _variance(value: Value, dim: Any = None, correction: Given | None = None, keepdim: bool = False) -> Value:
+def _variance(value: Value, dim: Any = None, correction: Given | bool | None = None, keepdim: bool = False) -> Value:
+    """A truth in place of the correction is torch's older ``unbiased``."""
+
     def variance(entries: list[Expr]) -> Expr:
         gaps = [entry - added(entries) / len(entries) for entry in entries]
-        fewer = correction.at([]).to(gaps[0].kind) if correction else constant(1, gaps[0].kind)
+        fewer = correction.at([]).to(gaps[0].kind) if isinstance(correction, Given) else correction is not False
         return added(gap * gap for gap in gaps) / (len(entries) - fewer)
 
     return _reduced(variance, value, dim, keepdim)
@@ -299,6 +301,10 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": _sum,
     "mean": _mean,
     "var": _variance,
+    "var_mean": lambda value, dim=None, correction=None, keepdim=False: [
+        _variance(value, dim, correction, keepdim),
+        _mean(value, dim, keepdim),
+    ],
     "std": lambda *args, **options: _elementwise(partial(apply, "root"), _variance(*args, **options)),
     "prod": partial(_reduced, partial(reduce, _times)),
     "all": lambda value, *rest: _reduced(partial(reduce, _times), value.to(torch.bool), *rest),

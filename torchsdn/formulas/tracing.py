@@ -115,6 +115,8 @@ class Tape:
         given = self.givens[place]
         if what in ("number", "address"):
             return given if what == "number" else given.data_ptr()
+        if what in ("least", "most"):
+            return (given.min() if what == "least" else given.max()).item()
         return given.stride(axis) if what == "stride" else given.shape[axis]
 
     def same_as(self, other: "Tape") -> bool:

@@ -22,6 +22,7 @@ STORAGE = {
 }
 # Every entry is code of its own.
 MOST_ENTRIES = 512
+_SMALL_TABLE = 4096
 
 
 class UntraceableError(Exception):
@@ -110,6 +111,14 @@ class Given(NamedTuple):
             return self.fact("number", kind=DOUBLE if self.dtype.is_floating_point else WHOLE).to(kind)
         offsets = (self.fact("stride", axis) * index for axis, index in enumerate(indices))
         return load(self.fact("address"), added([constant(0, WHOLE), *offsets]), STORAGE[self.dtype])
+
+    def looked_up(self, indices: Sequence[Expr | int]) -> Expr:
+        """At traced indices. The entry of a small table comes with the table's range, which bounds it."""
+        entry = self.at(indices)
+        if math.prod(self.shape or ()) > _SMALL_TABLE:
+            return entry
+        ends = (self.fact(end, kind=DOUBLE if self.dtype.is_floating_point else WHOLE) for end in ("least", "most"))
+        return make("within", entry.kind, (entry, *(end.to(entry.kind) for end in ends)))
 
 
 def broadcast(*operands: Value | Given) -> list[Value]:

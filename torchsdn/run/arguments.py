@@ -7,6 +7,7 @@ import torch
 
 from torchsdn import _checks
 from torchsdn.lagrangian import Lagrangian
+from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.optim.clients import unwrapped
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group
@@ -55,6 +56,12 @@ def replaced_call(model: Lagrangian, optimizer: torch.optim.Optimizer) -> str | 
     if inspect.unwrap(type(optimizer).step) is not inspect.unwrap(Method.step):
         return f"{type(optimizer).__name__}.step"
     return None
+
+
+def may_change_model(scheduler: Any, model: Evaluator) -> bool:
+    """Whether it runs code of the user's, or the model does, which could read the rate."""
+    own = not type(scheduler).__module__.startswith("torch.") or hasattr(scheduler, "lr_lambdas")
+    return own or not all(part is None or part.built_in for part in (model.measurement, model.potential, model.dual))
 
 
 def memoryless(optimizer: torch.optim.Optimizer, group: Group) -> bool:

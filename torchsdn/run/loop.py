@@ -18,7 +18,7 @@ from torchsdn.optim.reference import as_reference
 from torchsdn.optim.theorem import Setting, Theorem, no_theorem
 from torchsdn.optim.view import Move
 from torchsdn.run import ledger, measures
-from torchsdn.run.arguments import memoryless, state_group, unwrap
+from torchsdn.run.arguments import may_change_model, memoryless, state_group, unwrap
 from torchsdn.run.callbacks import Callback
 from torchsdn.run.certificate import Examiner
 from torchsdn.run.judge import Judge, Taken
@@ -241,7 +241,7 @@ class Run:
         return self.stopping.ends(measured, self.members.live, old, move, lr, free=free, whole=steady)
 
     def _record(self, attempt: _Attempt) -> None:
-        live, entry = self.members.live, attempt.entry
+        live, entry, before = self.members.live, attempt.entry, self._measured
         self.last_step = LastStep(self.point.y, live)
         if np.count_nonzero(ties := self._measured["near_ties"]):
             self.members.near_ties[live] += ties > 0
@@ -249,7 +249,7 @@ class Run:
             self.point, self._measured = attempt.point, attempt.measured
         else:
             counts = self._stop(attempt, attempt.ends)
-            live, entry = live[counts], entry[counts]
+            live, entry, before = live[counts], entry[counts], before[counts]
         if not len(live):
             return
         self.step += 1
@@ -265,6 +265,28 @@ class Run:
         if self._scheduler is not None:
             plateau = isinstance(self._scheduler, torch.optim.lr_scheduler.ReduceLROnPlateau)
             self._scheduler.step(*[float(entry["value"].sum())] * plateau)
+            if len(self.members.live) and may_change_model(self._scheduler, self.evaluator):
+                self._follow_scheduler(entry, np.isin(live, self.members.live), before)
+
+    def _follow_scheduler(self, entry: np.ndarray, going: np.ndarray, before: np.ndarray) -> None:
+        """If it has changed a number in the model, the next step must see that, and the last entry must say so."""
+        old, model = self.point, self.model.evaluator()
+        point = model.at(model.problem(old.problem.runs), old.x, old.mu, self._curvature)
+        found, amended = self._measure(point, point), entry[going]
+        revalued = self._measured["lyapunov"] != found["lyapunov"]
+        if revalued.any() or not (torch.equal(point.force, old.force) and torch.equal(point.degree, old.degree)):
+            self._amend(
+                amended, before[going], point, found, np.maximum(amended["changed"], revalued * ledger.REVALUED)
+            )
+            self._judge.mark_rises(amended, before[going])
+            self.evaluator, self.point, self._measured, entry[going] = model, point, found, amended
+            self.examiner.hold_to(self._theorem())
+
+    def _amend(self, entry: np.ndarray, before: np.ndarray, point: Point, found: np.ndarray, how: np.ndarray) -> None:
+        """The user's code has changed what a step reached. It is ``point``, of which ``found`` was measured."""
+        entry[ledger.OF_STATE], entry["changed"] = self._judge.describe(point, found)[ledger.OF_STATE], how
+        both = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * (before["magnitude"] + found["magnitude"])
+        entry["rounding"] = np.maximum(entry["rounding"], both)
 
     def _watch(self, live: np.ndarray) -> None:
         if self.watcher.functions:
@@ -341,10 +363,7 @@ class Run:
         if attempt.changed:
             numbers = ledger.numbers(attempt.entry)
             numbers[undone] = np.where(np.isnan(numbers[undone]), np.nan, 0)
-            attempt.entry[ledger.OF_STATE] = self._judge.describe(point, found)[ledger.OF_STATE]
-            attempt.entry["changed"] = differs
-            both = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * (self._measured["magnitude"] + found["magnitude"])
-            attempt.entry["rounding"] = np.maximum(attempt.entry["rounding"], both)
+            self._amend(attempt.entry, self._measured, point, found, differs)
             lost = ~sound(found) | (ends == Status.DIVERGED)
             attempt.ends = lost * Status.DIVERGED if lost.any() else None
 
