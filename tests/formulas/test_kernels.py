@@ -344,8 +344,9 @@ def test_an_index_beyond_its_tensor_is_torch_s_error():
     shift = 0
     model = sdn.Lagrangian(points(200, 2), measurement)
     shift = 1
-    with pytest.raises(IndexError):
-        model.degree()
+    for ask in (model.degree, model.network):
+        with pytest.raises(IndexError):
+            ask()
 
 
 @pytest.mark.parametrize("dual", [sdn.Aligned, DUALS["nearest"], DUALS["logistic"]])
@@ -357,6 +358,20 @@ def test_the_network_has_the_links_of_a_plain_comparison(dual):
         type(model.dual), (-3000 * g).sigmoid()
     )
     torch.testing.assert_close(model.network().to_dense(), weights.double(), rtol=1e-11, atol=1e-300)
+
+
+def test_a_network_with_a_hub_and_a_table_costs_what_its_links_cost(monkeypatch):
+    reach = torch.zeros(3000, dtype=torch.float64).index_fill(0, torch.tensor(0), 9)
+    model = sdn.Lagrangian(torch.arange(3000.0) / 2000, Drawn(lambda a, b, i, j: 1e9 * squared(a, b) - 1e9 * reach[i]))
+    monkeypatch.setattr("torchsdn._checks.memory", lambda: 10**6)
+    monkeypatch.setattr("torchsdn.engines.network._by_blocks", None)
+    assert model.network().indices().tolist() == [[0] * 2999, list(range(1, 3000))]
+
+
+def test_a_drift_may_count_what_a_mask_picks():
+    model = sdn.Lagrangian([0.0, 1.0, 2.0], sdn.Distance(0))
+    sdn.simulate(model, sdn.optim.BCD(model), 9, variants=sdn.Drift(lambda x: len(x[x > -1]) + 0 * x))
+    assert model.x.tolist() == [27, 28, 29]
 
 
 def test_a_network_that_would_not_fit_is_refused():

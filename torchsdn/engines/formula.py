@@ -64,6 +64,8 @@ def _formula(problem: Problem) -> Formula | str:
     """An empty text where nothing that the user wrote is to blame."""
     d, dual, measurement = problem.like.shape[2], problem.dual, problem.measurement
     most = _MOST_COORDINATES * (2 if problem.radius else 1)
+    if d > most and not measurement.built_in:
+        return f"more than {most} coordinates"
     if d > most or (dual.count and (dual.count > _MOST_NEAREST or problem.links is not None)):
         return ""
     # A ball's radius is an input of the formula, and no part of it.

@@ -7,28 +7,39 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines.blocks import Block, ball, blocks, given, measure
+from torchsdn.engines.dense import Dense
 from torchsdn.engines.formula import formula_of
 from torchsdn.engines.problem import Problem, kernels
 from torchsdn.engines.program import Program
-from torchsdn.engines.tree import worth_a_tree
+from torchsdn.engines.tree import Tree, worth_a_tree
 from torchsdn.formulas.expression import FALSE
 
 # Three indices and a weight, and the copies that sorting them takes.
 _BYTES_FOR_A_LINK = 112
-_SAMPLED_AGENTS = 32
+_SAMPLED_AGENTS = 9
 
 
 def network(problem: Problem, x: Tensor, mu: Tensor | None) -> Tensor:
     """a·λ, of shape (runs, n, n)."""
     problem, (runs, n, _) = replace(problem, mass=None), x.shape
     if problem.links is None and _BYTES_FOR_A_LINK * runs * n * n > _checks.memory() / 8:
-        rows = (range(first, first + 1) for first in range(0, n, -(-n // _SAMPLED_AGENTS)))
-        counts = [len(_by_blocks(replace(problem, rows=own), x, mu)[1]) for own in rows]
-        _require(n * sum(counts) // len(counts))
+        _require(n * _typical_links(problem, x, mu))
     formula = None if problem.links is not None else formula_of(problem)
-    compiled = formula is not None and formula.terms.fault is FALSE and bool(x.isfinite().all())
+    compiled = formula is not None and bool(x.isfinite().all())
+    if formula is not None and compiled and formula.terms.fault is not FALSE:
+        # The sums notice an index beyond its tensor, and let torch raise the error.
+        (Tree if worth_a_tree(problem) else Dense)().sums(problem, x, mu, False)
     indices, values = (_by_kernels if compiled else _by_blocks)(problem, x, mu)
     return torch.sparse_coo_tensor(indices, values, (runs, n, n), device=x.device, check_invariants=False).coalesce()
+
+
+def _typical_links(problem: Problem, x: Tensor, mu: Tensor | None) -> int:
+    """Of one agent in all the runs. A median, so that a few who listen to everyone do not get the network refused."""
+    counts, n = [], x.shape[1]
+    for first in range(0, n, -(-n // _SAMPLED_AGENTS)):
+        own = replace(problem, rows=range(first, first + 1))
+        counts.append(sum(int(_weights(own, block, mu).count_nonzero()) for block in blocks(own, x)))
+    return sorted(counts)[(len(counts) - 1) // 2]
 
 
 def _require(links: int) -> None:
@@ -43,9 +54,11 @@ def _weights(problem: Problem, block: Block, mu: Tensor | None) -> Tensor:
 
 def _by_blocks(problem: Problem, x: Tensor, mu: Tensor | None) -> tuple[Tensor, Tensor]:
     indices, values = [x.new_empty((3, 0), dtype=torch.int64)], [x.new_empty(0)]
+    links = 0
     for block in blocks(problem, x):
         weight = _weights(problem, block, mu)
         run, *place = weight.nonzero().unbind(1)
+        _require(links := links + len(run))
         i, j = (ends.expand(weight.shape[1:])[tuple(place)] for ends in (block.i, block.j))
         indices.append(torch.stack([run + block.runs.start, i, j]))
         values.append(weight[(run, *place)])

@@ -35,7 +35,10 @@ _NUMBERS = {bool: torch.bool, int: torch.int64, float: torch.float64}
 _MAKERS = {"new_zeros", "new_ones", "new_full", "new_empty"}
 _FACTORIES = {torch.zeros, torch.ones, torch.full, torch.empty}
 _INDICES = {("index", 1), ("index_put", 1), ("index_select", 2)}
-_PLAINLY = {"_local_scalar_dense": "item() or a Python branch on a state"}
+_PLAINLY = {
+    "_local_scalar_dense": "item() or a Python branch on a state",
+    "_is_all_true": "torch.distributions without validate_args=False",
+}
 _remembered: dict[tuple[Any, ...], Any] = {}
 
 
@@ -91,6 +94,8 @@ class Tape:
             return operand.value
         if isinstance(operand, Tensor):
             return self._tensor(operand)
+        if isinstance(operand, complex):
+            raise UntraceableError("with a complex number")
         if type(operand) in _NUMBERS:
             self.givens.append(operand)
             return Given(len(self.givens) - 1, None, _NUMBERS[type(operand)])
@@ -219,7 +224,8 @@ def _noted(name: str, tape: Tape, data: dict[int | str, bool], args: Any, kwargs
         if name == "linalg_vector_norm" and place:
             return operand
         if (name, place) in _INDICES and isinstance(args[0], Traced):
-            return _coordinates(operand)
+            # A function of the whole state may ask how many a mask has picked, and a trace cannot know.
+            return _coordinates(operand, masks=name == "index_put" or PAIRS in tape.wide or tape.differentiated)
         return tape.note(operand)
 
     operands = tuple([noted(*each) for each in enumerate(args)])
@@ -240,12 +246,12 @@ def _detached(found: Any) -> Any:
     return _recalled("detach", (found,)) if isinstance(found, Value) else [_detached(each) for each in found]
 
 
-def _coordinates(index: Any) -> Any:
+def _coordinates(index: Any, masks: bool) -> Any:
     """Which coordinates are picked is part of the expression."""
     if isinstance(index, list | tuple):
-        return tuple(map(_coordinates, index))
+        return tuple(_coordinates(each, masks) for each in index)
     if isinstance(index, Traced):
-        return index.value
+        return index.value if masks else "unknown"
     if index is None or index.ndim != 1:
         return None if index is None else "unknown"
     return tuple((index.nonzero()[:, 0] if index.dtype == torch.bool else index).tolist())
