@@ -56,10 +56,8 @@ def _from_first_format(content: dict[str, Any]) -> dict[str, Any]:
     """It kept no allowances. NaN leaves its steps out of every sum, and the value's size stands in for its terms'."""
     run = content["run"]
     rows, ends = run["ledger"]["rows"], run["ends"]
-    unknown, allowance = (
-        torch.full_like(rows[:, 0], torch.nan),
-        rows[:, 0].abs() * torch.finfo(run["model"]["x"].dtype).eps,
-    )
+    unknown = torch.full_like(rows[:, 0], torch.nan)
+    allowance = rows[:, 0].abs() * torch.finfo(run["model"]["x"].dtype).eps
     more = torch.stack([unknown, 2 * ROUNDING_ULPS * allowance, unknown, torch.zeros_like(unknown)], 1)
     converged = torch.where(ends == Status.CONVERGED, 0, torch.nan).double()
     added = {

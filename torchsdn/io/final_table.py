@@ -23,9 +23,11 @@ def save_final_table(result: Record, path: str | os.PathLike[str], ids: Sequence
     labels = result.labels().reshape(runs, n).cpu().numpy()
     suffixes = [""] if d == 1 else [f"_{k}" for k in range(d)]
     header = ["id", *(name + suffix for name in ("first", "last") for suffix in suffixes), "cluster"]
+    if result.is_ensemble:
+        header.append("run")
     names = range(n) if ids is None else ['"' + inert(name).replace('"', '""') + '"' for name in ids]
     with atomic_write(path) as file:
-        file.write((",".join(header + ["run"] * result.is_ensemble) + "\n").encode())
+        file.write((",".join(header) + "\n").encode())
         for run in range(runs):
             ending = f",{run}\n" if result.is_ensemble else "\n"
             for start in range(0, n, _ROWS_AT_ONCE):

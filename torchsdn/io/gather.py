@@ -46,10 +46,13 @@ def jobs_in(root: Path) -> list[Path]:
     """The runs' folders at any depth, in the order of their names, with numbers taken as numbers."""
     found = []
     for place, inner, _ in os.walk(root):
-        found += [Path(place)] * (Path(place) != root and _is_job(Path(place)))
+        folder = Path(place)
+        if folder != root and _is_job(folder):
+            found.append(folder)
         inner[:] = [name for name in inner if not name.startswith(".")]
         # The walk follows no links, since they may form a circle, but a link to a run counts.
-        found += [link for name in inner if (link := Path(place, name)).is_symlink() and _is_job(link)]
+        children = [folder / name for name in inner]
+        found += [child for child in children if child.is_symlink() and _is_job(child)]
     return sorted(found, key=lambda job: _in_order(job.relative_to(root).as_posix()))
 
 
@@ -57,7 +60,7 @@ def _is_job(folder: Path) -> bool:
     return (folder / ".hydra").is_dir() or (folder / "summary.json").exists()
 
 
-def _in_order(name: str) -> list[Any]:
+def _in_order(name: str) -> list[str | tuple[float, str]]:
     pieces = re.split(r"((?:(?<==)-)?[0-9]+(?:\.[0-9]+)?(?:e[-+]?[0-9]+)?)", name)
     return [(float(piece), piece) if k % 2 else piece for k, piece in enumerate(pieces)]
 
@@ -85,7 +88,8 @@ def rows_of(jobs: list[Gathered]) -> list[dict[str, Any]]:
         for job in jobs
         for outcome in job.outcomes
     ]
-    columns = ["job", *["run"] * any("run" in row for row in rows), *names.values(), *_RESULTS, "format"]
+    first = ["job", "run"] if any("run" in row for row in rows) else ["job"]
+    columns = [*first, *names.values(), *_RESULTS, "format"]
     return [{column: row.get(column) for column in columns} for row in rows]
 
 

@@ -65,13 +65,15 @@ def load_result(path: str | os.PathLike[str]) -> Record:
 def _assemble(tensors: dict, about: dict) -> Record:
     for name in {"x", "states", "transformed", "mass"} & set(tensors):
         tensors[name] = tensors[name].to(getattr(torch, about["dtype"]))
-    stories, watched = [Story(**story) for story in about["runs"]], tensors.pop("watched", ())
+    stories = [Story(**story) for story in about["runs"]]
+    watched = tensors.pop("watched", ())
     record = Record(**tensors, engine=about["engine"], quantity=about["quantity"], stories=stories)
     if about["format"] == 1:
         from_first_format(record)
         return record
     record.resolutions = [Resolution(**each) for each in about["resolutions"]]
-    record.space, record.hints = space_from(about["space"]), dict(about["hints"])
+    record.space = space_from(about["space"])
+    record.hints = dict(about["hints"])
     record.pulled = tuple(about["pulled"]) if about.get("pulled") else None
     record.watched = dict(zip(about["watched"], watched, strict=True))
     return record
@@ -79,14 +81,15 @@ def _assemble(tensors: dict, about: dict) -> Record:
 
 def from_first_format(record: Record) -> None:
     """Work out what format 1 lacks from the series that it has. Its verdicts stay as they were given."""
-    runs, ulps = len(record.stories), ROUNDING_ULPS * torch.finfo(record.x.dtype).eps
+    runs = len(record.stories)
+    ulps = ROUNDING_ULPS * torch.finfo(record.x.dtype).eps
     values, promised, observed, sizes = (
         series.cpu().numpy().reshape(len(series), runs)
         for series in (record.lyapunov, record.promised, record.observed, record.step_sizes)
     )
     checked = (np.maximum(abs(promised), abs(observed)) > ulps * (abs(values[1:]) + abs(values[:-1]))).sum(0).tolist()
     stories = record.stories = [
-        story._replace(checked=count, cause=KINK * (story.status == "stalled"))
+        story._replace(checked=count, cause=KINK if story.status == "stalled" else "")
         for story, count in zip(record.stories, checked, strict=True)
     ]
     first, last = as_runs(record.states[0]), as_runs(record.x)

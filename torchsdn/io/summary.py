@@ -7,6 +7,8 @@ import platform
 from importlib.metadata import version
 from typing import Any
 
+from torch import Tensor
+
 from torchsdn._version import __version__
 from torchsdn.engines.problem import as_runs
 from torchsdn.io.atomic import atomic_write
@@ -91,7 +93,7 @@ def _together(result: Record, runs: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _ends(series: Any) -> dict[str, float]:
+def _ends(series: Tensor) -> dict[str, float]:
     return {"first": series[0].item(), "last": series[-1].item()}
 
 

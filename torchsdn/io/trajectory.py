@@ -12,10 +12,8 @@ FORMAT = 2
 
 
 def save_trajectory(result: Record, path: str | os.PathLike[str]) -> None:
-    names = ["states", "state_steps", "lyapunov", "x", *["distance"] * (result.distance is not None)]
-    arrays = {name: getattr(result, name).cpu().numpy() for name in names}
-    if result.mass is not None:
-        arrays["mass"] = result.mass.cpu().numpy()
+    names = ["states", "state_steps", "lyapunov", "x", "distance", "mass"]
+    arrays = {name: tensor.cpu().numpy() for name in names if (tensor := getattr(result, name)) is not None}
     arrays |= {f"watch/{name}": series.cpu().numpy() for name, series in result.watched.items()}
     with atomic_write(path) as file:
         np.savez(file, format=np.array(FORMAT), **arrays)
