@@ -19,6 +19,7 @@ from torchsdn.optim import in_place
 from torchsdn.optim.rule import Rule, Sums
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem
 from torchsdn.optim.view import Group, Move, View, lr_of
+from torchsdn.parts.potentials import Potential
 
 
 class BCD(Rule):
@@ -91,7 +92,8 @@ class BCD(Rule):
         sums, group = self._sums_of(slot), slot.group
         if not uses_kernels(slot.y):
             return Move(super().advance(view).states, bracket=self._bracket(sums, group))
-        own, rate = _self_weights(group, sums.model, sums.x, sums.mass), float(group["lr"]) / _m(group, sums.model)
+        own = _self_weights(group, sums.model, sums.x, sums.mass)
+        rate = float(group["lr"]) / _m(group, sums.model)
         y = kernels("torchsdn.optim.bcd_kernel").stepped(sums.x, sums.force, sums.degree, own, rate)
         return Move([slot.state_at(y)], bracket=self._bracket(sums, group))
 
@@ -99,7 +101,8 @@ class BCD(Rule):
         return self.built_in and not any(isinstance(group["self_weight"], Tensor) for group in groups)
 
     def _step_in_place(self, bundles: list[in_place.Bundle], loss: Callable[[], Tensor], view: View | None) -> None:
-        for bundle, lr in zip(bundles, *in_place.read(in_place.rates(bundles)), strict=True):
+        (rates,) = in_place.read(in_place.rates(bundles))
+        for bundle, lr in zip(bundles, rates, strict=True):
             weight = 1.0 if bundle.group["self_weight"] is None else bundle.group["self_weight"]
             bundle.add(-lr / _m(bundle.group, None) / weight if weight else 0.0)
 
@@ -107,21 +110,14 @@ class BCD(Rule):
         """The promise is Σ w_i·‖Δ_i‖²·(r_i·m·(degree_i + s_i)/lr − M·degree_i − c_i/2). An unknown bound is m."""
         assert sums.model is not None
         measurement, potential, space = sums.model.measurement, sums.model.potential, sums.model.space
-        lr, m, own = float(group["lr"]), _m(group, sums.model), _self_weights(group, sums.model, sums.x, sums.mass)
+        lr, m = float(group["lr"]), _m(group, sums.model)
+        own = _self_weights(group, sums.model, sums.x, sums.mass)
         stiffness = m / lr if lr else 0.0
         constant = own if stiffness == 1 else stiffness * own
         if space.confines and (stretch := space.stretch(sums.x + self.move(sums, group))) is not None:
             constant = stretch * constant + (stretch - 1) * stiffness * sums.degree
         if potential is not None:
-            bound = m if potential.m is None else potential.m
-            # Copying a number to a device would wait for it.
-            bound = _same_for_all(bound, own.device) if isinstance(bound, float | int) else bound
-            bound = torch.as_tensor(bound, dtype=torch.float64, device=own.device)
-            if bound.numel() not in (1, sums.x.shape[1]):
-                raise ValueError(
-                    f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
-                )
-            constant = constant - bound.detach().reshape(-1) / 2
+            constant = constant - _potentials_bounds(potential, m, sums.x) / 2
         return stiffness - (m if measurement.m is None else float(measurement.m)), constant
 
     def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
@@ -189,6 +185,20 @@ def _m(group: Group, model: Evaluator | None) -> float:
             "or give the measurement an attribute m"
         )
     return float(m)
+
+
+def _potentials_bounds(potential: Potential, m: float, like: Tensor) -> Tensor:
+    """On its second derivative, in float64, of shape (n or 1,)."""
+    bound = m if potential.m is None else potential.m
+    if isinstance(bound, float | int):
+        # Copying a number to a device would wait for it.
+        bound = _same_for_all(bound, like.device)
+    bound = torch.as_tensor(bound, dtype=torch.float64, device=like.device)
+    if bound.numel() not in (1, like.shape[1]):
+        raise ValueError(
+            f"the potential's m has shape {tuple(bound.shape)}, but must be a number or one for each agent"
+        )
+    return bound.detach().reshape(-1)
 
 
 def _self_weights(group: Group, model: Evaluator | None, like: Tensor, mass: Tensor | None) -> Tensor:

@@ -38,7 +38,7 @@ class Replicas:
         self._wrapper: weakref.ref[DistributedDataParallel] | None = None
         self._searched = False
 
-    def group(self, parameters: Sequence[Tensor]) -> Any:
+    def group(self, parameters: Sequence[Tensor]) -> "dist.ProcessGroup | None":
         """The process group over which their gradients are averaged, or None."""
         if not (dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1):
             return None
@@ -48,7 +48,7 @@ class Replicas:
         return wrapper.process_group if wrapper is not None and wrapper.require_backward_grad_sync else None
 
 
-def mean_over(group: Any, values: Tensor) -> Tensor:
+def mean_over(group: "dist.ProcessGroup | None", values: Tensor) -> Tensor:
     if group is None:
         return values
     dist.all_reduce(summed := values.clone(), group=group)
@@ -86,7 +86,7 @@ def call_on_clear_gradients(closure: Callable[[], Any], parameters: Sequence[Ten
     held = [parameter for parameter in parameters if parameter.grad is not None and parameter.requires_grad]
     left: list[list[Tensor]] = []
 
-    def before_the_first_is_added(_: Any) -> None:
+    def before_the_first_is_added(_: object) -> None:
         if not left:
             left.append([_is_set(parameter.grad) for parameter in held if parameter.grad is not None])
 

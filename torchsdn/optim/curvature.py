@@ -18,7 +18,8 @@ _MEMORY = 0.9
 def of_the_loss(slot: Slot, state: dict[str, Any]) -> Tensor:
     """In the slot's shape and units. A Lagrangian's part is exact."""
     parameter, scale = slot.parameter, clients.loss_scale()
-    grad: Any = parameter.grad
+    grad = parameter.grad
+    assert grad is not None
     if parameter.is_complex():
         raise ValueError(f"the curvature needs real parameters, got dtype {parameter.dtype}")
     model, point = slot.model, slot.point

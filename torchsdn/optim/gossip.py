@@ -32,7 +32,8 @@ class Gossip(Method):
         seed: With the number of steps taken, it decides who meets, on any device. ``state_dict()`` holds both.
     """
 
-    needs_gradient, by_turns = False, True
+    needs_gradient = False
+    by_turns = True
 
     def __init__(self, params: Any, lr: float | Tensor = 0.5, meetings: int | None = None, seed: int = 0) -> None:
         super().__init__(params, lr=lr, meetings=meetings, seed=seed)
@@ -66,7 +67,8 @@ class Gossip(Method):
         states, promised = [], None
         for slot in view.slots:
             assert slot.model is not None and slot.point is not None
-            group, state, problem = slot.group, self.state[slot.parameter], slot.point.problem
+            group, problem = slot.group, slot.point.problem
+            state = self.state[slot.parameter]
             # The parts may have been replaced since the optimizer was built.
             self.check_model(group, slot.model)
             # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.

@@ -1,9 +1,9 @@
 """Steps on ordinary parameters with no copy of them, and with sparse gradients left sparse."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,9 +25,10 @@ class Bundle:
     gradients: list[Tensor]
 
     def among(self, chosen: list[bool]) -> "Bundle":
-        return Bundle(
-            self.group, *(list(compress(all_, chosen)) for all_ in (self.parameters, self.values, self.gradients))
-        )
+        def kept(tensors: list[Tensor]) -> list[Tensor]:
+            return list(compress(tensors, chosen))
+
+        return Bundle(self.group, kept(self.parameters), kept(self.values), kept(self.gradients))
 
     def add(self, factor: float) -> None:
         """Add this multiple of the gradients."""
@@ -78,27 +79,30 @@ def _rows(value: Tensor, gradient: Tensor) -> Tensor:
 
 
 def fits(parameter: Tensor) -> bool:
-    gradient: Any = parameter.grad
+    gradient = parameter.grad
+    assert gradient is not None
     dense = gradient.layout == torch.strided
     return parameter.layout == torch.strided and (dense or (gradient.is_sparse and not parameter.is_complex()))
 
 
 def bundles(members: list[Member]) -> list[Bundle]:
-    found: dict[Any, Bundle] = {}
+    found: dict[tuple[int, torch.device, torch.dtype], Bundle] = {}
     for parameter, group in members:
         value, gradient = parameter, parameter.grad
         assert gradient is not None
         if parameter.is_complex():
             value, gradient = torch.view_as_real(parameter), torch.view_as_real(gradient.resolve_conj())
-        if (bundle := found.get(key := (id(group), value.device, value.dtype))) is None:
-            bundle = found[key] = Bundle(group, [], [], [])
+        key = id(group), value.device, value.dtype
+        if key not in found:
+            found[key] = Bundle(group, [], [], [])
+        bundle = found[key]
         bundle.parameters.append(parameter)
         bundle.values.append(value)
         bundle.gradients.append(gradient)
     return list(found.values())
 
 
-def read(*lists: list[Any]) -> list[list[float]]:
+def read(*lists: Sequence[Tensor | float]) -> list[list[float]]:
     """The numbers in these lists, with one wait for all that are on a device."""
     away = [value for values in lists for value in values if isinstance(value, Tensor) and not value.is_cpu]
     gathered = [value.reshape(()).to(away[0].device, torch.float64) for value in away]
@@ -106,5 +110,5 @@ def read(*lists: list[Any]) -> list[list[float]]:
     return [[brought[id(value)] if id(value) in brought else float(value) for value in values] for values in lists]
 
 
-def rates(found: list[Bundle]) -> list[Any]:
+def rates(found: list[Bundle]) -> list[Tensor | float]:
     return [bundle.group["lr"] for bundle in found]

@@ -97,7 +97,9 @@ def _search(view: View, trial: Trial) -> Move:
     ys, promised, gain, visible = attempt(share)
     little_promised = promised <= rounding
     # A promise below rounding may still bring a drop above it, so only a flat slope ends the search before it starts.
-    searching, accepted, reached = ~(gain <= rounding), torch.zeros_like(visible), None
+    searching = ~(gain <= rounding)
+    accepted = torch.zeros_like(visible)
+    reached = None
     broken = ~total([slot.force for slot in view.slots]).isfinite()
     # The most that a parabola through any trial could gain. NaN until a trial has told.
     attainable = torch.full_like(value, torch.nan)

@@ -80,7 +80,10 @@ class MirrorDescent(line_search.Searching):
         for value in least:
             _check_least(value)
         for bundle, lr in zip(bundles, rates, strict=True):
-            (bundle.multiply_by_exp if bundle.group["mirror"] == "entropy" else bundle.add)(-lr)
+            if bundle.group["mirror"] == "entropy":
+                bundle.multiply_by_exp(-lr)
+            else:
+                bundle.add(-lr)
 
     def follows_force(self, group: Group, model: Evaluator, point: Point) -> Tensor | bool:
         if group["mirror"] != "entropy":

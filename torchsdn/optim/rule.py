@@ -16,6 +16,9 @@ from torchsdn.optim.method import Method
 from torchsdn.optim.theorem import Check, Setting, Step, Theorem, no_theorem
 from torchsdn.optim.view import Group, Move, Slot, View
 
+# Attributes that appear after __init__ and are not the user's. A scheduler adds the last two.
+_ADDED_LATER = {"_not_the_users", "_reports", "_replicas", "step", "_opt_called"}
+
 
 @dataclass(slots=True)
 class Sums:
@@ -40,14 +43,7 @@ class Rule(Method):
     def __init__(self, params: Any, lr: float | Tensor = 1.0, **options: Any) -> None:
         users = set(vars(self))
         super().__init__(params, lr=lr, **options)
-        # A scheduler adds "step" and "_opt_called".
-        self._not_the_users = set(vars(self)) - users | {
-            "_not_the_users",
-            "_reports",
-            "step",
-            "_opt_called",
-            "_replicas",
-        }
+        self._not_the_users = (set(vars(self)) - users) | _ADDED_LATER
 
     def move(self, sums: Sums, group: Group) -> Tensor:
         """The step Δ, shaped like ``sums.x``.
@@ -146,7 +142,8 @@ class Rule(Method):
         return self.built_in
 
     def step_by_force(self, view: View) -> Tensor | None:
-        (slot,), (sums,) = view.slots, self._sums(view)
+        (slot,) = view.slots
+        (sums,) = self._sums(view)
         assert slot.model is not None and slot.point is not None
         if not self.memoryless(slot.group) or self._closure_user(slot.group):
             return None
@@ -168,8 +165,10 @@ class Rule(Method):
         return super().memoryless(group) and (self.built_in or not self._users_attributes())
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name == "_not_the_users"}
-        return {**super().__getstate__(), **kept, **({} if self.built_in else self._users_attributes())}
+        state = super().__getstate__()
+        if "_not_the_users" in vars(self):
+            state["_not_the_users"] = self._not_the_users
+        return state if self.built_in else state | self._users_attributes()
 
 
 class Conjecture(Theorem):

@@ -1,7 +1,7 @@
 """The saddle-point flow of the state and a stored dual."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -88,6 +88,15 @@ def _added(start: Tensor, velocity: Tensor, time: Tensor | float) -> Tensor:
     return start + time * velocity if isinstance(time, Tensor) else start.add(velocity, alpha=time)
 
 
+class _Terms(NamedTuple):
+    """The state's or the dual's share in a step's check, for each run."""
+
+    drop: Tensor
+    size: Tensor
+    #: At an exact saddle point the two add up to at least 0. What they lack is the reference's own error.
+    lean: Tensor
+
+
 class Orbit(Theorem):
     quantity = "the divergence from the saddle point"
     name = "the flow's stability"
@@ -96,9 +105,7 @@ class Orbit(Theorem):
     def __init__(self, obstacles: list[str | None], model: Evaluator, reference: Reference, group: Group) -> None:
         self._model, self._group = model, group
         self._goal = goal = model.at(model.problem(), reference.x, reference.mu)
-        self._share: Any = None
-        if goal.mu is not None:
-            self._share = _pair_shares(goal)
+        self._share = None if goal.mu is None else _pair_shares(goal)
         self._drift, speed = self._velocity(goal)
         # The start may be as near the saddle point as the reference is, so the size of L's terms counts too.
         start = self._velocity(model.point())[1] + goal.magnitude.sqrt()
@@ -111,33 +118,41 @@ class Orbit(Theorem):
             ]
         )
 
-    def _velocity(self, point: Point) -> tuple[Any, Tensor]:
+    def _velocity(self, point: Point) -> tuple[Tensor | None, Tensor]:
         """μ's drift, and the norm of the whole projected velocity."""
-        drift, squared, dual = None, total(point.force.double().square()), self._model.dual.stored
-        if point.mu is not None and dual is not None:
-            drift = dual.drift(pair_values(point.problem, point.y), point.mu)
-            squared = squared + total(self._share * ((point.mu + drift).clamp(0, dual.bound) - point.mu).square())
-        return drift, squared.sqrt()
+        squared, stored = total(point.force.double().square()), self._model.dual.stored
+        if stored is None or point.mu is None or self._share is None:
+            return None, squared.sqrt()
+        drift = stored.drift(pair_values(point.problem, point.y), point.mu)
+        projected = (point.mu + drift).clamp(0, stored.bound) - point.mu
+        return drift, (squared + total(self._share * projected.square())).sqrt()
 
     def check(self, step: Step) -> Check:
-        old, new, runs, goal = step.old, step.new, step.old.problem.runs, self._goal
-        model, stored = self._model, self._model.dual.stored
-        middle = (step.move.midpoint and step.move.midpoint.point) or new
-        fall, size = _divergence_drop(model.change, old.x, new.x, pick(goal.x, runs))
-        # At an exact saddle point this is at least 0. What it lacks is the reference's own error.
-        lean = total(old.problem.by_mass(pick(goal.force, runs) * (middle.y - pick(goal.y, runs))))
-        observed, sizes = total(old.problem.by_mass(fall)), total(old.problem.by_mass(size))
-        if stored is not None and old.mu is not None and new.mu is not None and goal.mu is not None:
-            assert middle.mu is not None
-            goal_mu, strength = pick(goal.mu, runs), stored.strength
-            share = self._share if len(self._share) == 1 else pick(self._share, runs)
-            fall, size = _divergence_drop(getattr(model.dual, "q", None), old.mu, new.mu, goal_mu)
-            observed = observed + total(share * fall) / self._group["rate"]
-            sizes = sizes + total(share * size) / self._group["rate"]
-            lean = lean - total(share * pick(self._drift, runs) * (strength(middle.mu) - strength(goal_mu)))
-        rounding = ROUNDING_ULPS * torch.finfo(new.y.dtype).eps * sizes
-        rounding = rounding + step.lr * (old.rounding() + (-lean).clamp(min=0))
-        return on_host(observed, torch.zeros_like(observed), rounding)
+        middle = (step.move.midpoint and step.move.midpoint.point) or step.new
+        terms = self._of_the_state(step, middle)
+        if (of_the_dual := self._of_the_dual(step, middle)) is not None:
+            terms = _Terms(*(first + second for first, second in zip(terms, of_the_dual, strict=True)))
+        rounding = ROUNDING_ULPS * torch.finfo(step.new.y.dtype).eps * terms.size
+        rounding = rounding + step.lr * (step.old.rounding() + (-terms.lean).clamp(min=0))
+        return on_host(terms.drop, torch.zeros_like(terms.drop), rounding)
+
+    def _of_the_state(self, step: Step, middle: Point) -> _Terms:
+        goal, runs, by_mass = self._goal, step.old.problem.runs, step.old.problem.by_mass
+        drop, size = _divergence_drop(self._model.change, step.old.x, step.new.x, pick(goal.x, runs))
+        lean = pick(goal.force, runs) * (middle.y - pick(goal.y, runs))
+        return _Terms(total(by_mass(drop)), total(by_mass(size)), total(by_mass(lean)))
+
+    def _of_the_dual(self, step: Step, middle: Point) -> _Terms | None:
+        stored, old, new = self._model.dual.stored, step.old.mu, step.new.mu
+        if stored is None or old is None or new is None or self._goal.mu is None:
+            return None
+        assert middle.mu is not None and self._share is not None and self._drift is not None
+        runs, rate = step.old.problem.runs, self._group["rate"]
+        goal = pick(self._goal.mu, runs)
+        share = self._share if len(self._share) == 1 else pick(self._share, runs)
+        drop, size = _divergence_drop(getattr(stored, "q", None), old, new, goal)
+        lean = share * pick(self._drift, runs) * (stored.strength(middle.mu) - stored.strength(goal))
+        return _Terms(total(share * drop) / rate, total(share * size) / rate, -total(lean))
 
     def overlooked(self, step: Step) -> Tensor:
         return step.lr * rounding_inside_g(step.old)

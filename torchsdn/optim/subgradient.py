@@ -60,21 +60,13 @@ class Subgradient(Method):
         value = view.value()[0] if any(slot.group["target"] is not None for slot in view.slots) else None
         states = []
         for slot in view.slots:
-            group, rate = slot.group, self._rate(slot.parameter, slot.group, lr_of(slot.group))
-            if group["target"] is not None and value is not None:
-                alpha = rate * (value - group["target"]).clamp(min=0) / (squared.sum() if len(value) == 1 else squared)
-            elif group["normalize"]:
-                # The root's slope at 0 would make a gradient NaN.
-                alpha = rate / squared.masked_fill(squared == 0, 1).sqrt()
-            else:
-                alpha = rate * torch.ones_like(squared)
-            if group["normalize"] or not group.get("differentiable"):
-                alpha = torch.where(squared == 0, 0, alpha)
+            rate = self._rate(slot.parameter, slot.group, lr_of(slot.group))
+            alpha = _alpha(slot.group, rate, squared, value)
             fall = for_each_run(alpha, slot.y.new_empty(0, dtype=torch.float64)) * slot.force
             states.append(slot.state_at((slot.y - fall).to(slot.y.dtype)))
         return Move(states, rate=rate, alpha=alpha)
 
-    def _rate(self, parameter: Tensor, group: Group, lr: Any) -> Any:
+    def _rate(self, parameter: Tensor, group: Group, lr: Tensor | float) -> Tensor | float:
         """Count a step of this parameter, and return γ."""
         state = self.state[parameter]
         # A Python int, because load_state_dict would cast a tensor to the parameter's dtype.
@@ -98,7 +90,7 @@ class Subgradient(Method):
             elif group["normalize"]:
                 factor = 1 / norm if norm else 0.0
             # A parameter that once had no gradient is behind the others in its schedule.
-            own = [self._rate(parameter, group, lr) for parameter in bundle.parameters]
+            own = [float(self._rate(parameter, group, lr)) for parameter in bundle.parameters]
             for rate in set(own):
                 bundle.among([rate == other for other in own]).add(-rate * factor)
 
@@ -118,6 +110,20 @@ class Subgradient(Method):
         return Approach(obstacles, setting.model, setting.reference)
 
 
+def _alpha(group: Group, rate: Tensor | float, squared: Tensor, value: Tensor | None) -> Tensor:
+    """The factor of the force for each run, from γ, ‖F‖² and the objective."""
+    if group["target"] is not None and value is not None:
+        alpha = rate * (value - group["target"]).clamp(min=0) / (squared.sum() if len(value) == 1 else squared)
+    elif group["normalize"]:
+        # The root's slope at 0 would make a gradient NaN.
+        alpha = rate / squared.masked_fill(squared == 0, 1).sqrt()
+    else:
+        alpha = rate * torch.ones_like(squared)
+    if group["normalize"] or not group.get("differentiable"):
+        alpha = torch.where(squared == 0, 0, alpha)
+    return alpha
+
+
 class Approach(Theorem):
     quantity = "the squared distance to the reference"
     name = "the subgradient inequality"
@@ -129,9 +135,9 @@ class Approach(Theorem):
         self._goal_rounding = self._goal.rounding()
 
     def check(self, step: Step) -> Check:
-        old, new, alpha, runs = step.old, step.new, step.move.alpha, step.old.problem.runs
-        if alpha is None:
+        if (alpha := step.move.alpha) is None:
             return super().check(step)
+        old, new, runs = step.old, step.new, step.old.problem.runs
 
         def weighed(values: Tensor) -> Tensor:
             return total(old.problem.by_mass(values))

@@ -12,7 +12,7 @@ from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
 from torchsdn.optim import clients, curvature
 from torchsdn.optim.in_place import Bundle
-from torchsdn.optim.view import Member, Slot, View
+from torchsdn.optim.view import Group, Member, Slot, View
 
 
 class Call(NamedTuple):
@@ -22,7 +22,7 @@ class Call(NamedTuple):
     closure: Callable[[], Any] | None
     curvature: bool
     #: The process group of the parameters' replicas, or None.
-    replicas: Callable[[], Any]
+    replicas: Callable[[], "torch.distributed.ProcessGroup | None"]
     #: The ordinary parameters that step in place, and so have no slot.
     bundles: Sequence[Bundle] = ()
 
@@ -46,16 +46,11 @@ class TorchView(View):
         self.slots = [self._slot(member, found) for member, found in zip(call.members, noted, strict=True)]
 
     def _slot(self, member: Member, noted: list[visits.Visit]) -> Slot:
-        (parameter, group), curved = member, self._call.curvature
+        parameter, group = member
+        curved = self._call.curvature
         grad = torch.zeros_like(parameter) if parameter.grad is None else parameter.grad.detach().to_dense()
         if is_ordinary(parameter, noted):
-            if parameter.is_complex():
-                parameter_as_real, grad = torch.view_as_real(parameter), torch.view_as_real(grad.resolve_conj())
-            else:
-                parameter_as_real = parameter
-            shape = (1, len(parameter) if parameter.ndim else 1, -1)
-            x, force = (_own_copy(tensor).view(shape) for tensor in (parameter_as_real, grad))
-            return Slot(parameter, group, x, x, force)
+            return _ordinary_slot(parameter, group, grad)
         model, pairs = visits.at_parameter(parameter, noted[0] if noted else None, curved)
         self._pairs[id(parameter)] = pairs
         # The force is in .grad already, so the potential is looked at again only for its curvature.
@@ -122,6 +117,16 @@ class TorchView(View):
             else:
                 target = torch.view_as_real(slot.parameter) if slot.parameter.is_complex() else slot.parameter
                 target.copy_(x.view(target.shape))
+
+
+def _ordinary_slot(parameter: Tensor, group: Group, grad: Tensor) -> Slot:
+    """One run of real numbers, with an agent for each row."""
+    values = parameter
+    if parameter.is_complex():
+        values, grad = torch.view_as_real(parameter), torch.view_as_real(grad.resolve_conj())
+    shape = (1, len(parameter) if parameter.ndim else 1, -1)
+    x = _own_copy(values).view(shape)
+    return Slot(parameter, group, x, x, _own_copy(grad).view(shape))
 
 
 def is_ordinary(parameter: Tensor, noted: list[visits.Visit]) -> bool:

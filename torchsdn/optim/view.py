@@ -16,7 +16,7 @@ Group = dict[str, Any]
 Member = tuple[Tensor, Group]
 
 
-def lr_of(group: Group) -> Any:
+def lr_of(group: Group) -> Tensor | float:
     """A float, except that a rollout keeps a tensor, for its gradient."""
     return group["lr"] if group.get("differentiable") else float(group["lr"])
 
