@@ -102,8 +102,9 @@ class PairSums:
         def by_the_engine(*inputs: Tensor) -> Sequence[Tensor]:
             if self.known is not None:
                 return chosen(self.known)
-            (y, mu, swaps), problem = self._taken_apart(inputs), replace(self.problem)
+            y, mu, swaps = self._taken_apart(inputs)
             y = y.detach().contiguous()
+            problem = replace(self.problem)
             if not swaps:
                 return chosen(self._model.sums(problem, y, None if mu is None else mu.detach().contiguous(), curvature))
             with swapped(swaps):
@@ -126,9 +127,10 @@ class PairEnergy(Summed):
         self.factor: Tensor | float = 1.0
 
     def pulled_back(self, inputs: Sequence[Tensor], outer: Sequence[Tensor], wanted: Sequence[bool]) -> Derivatives:
-        self.factor, slopes = outer[0], [None] * len(inputs)
+        self.factor = outer[0]
+        slopes: Derivatives = [None] * len(inputs)
         if any(wanted[1:]):
-            slopes = self._in_the_parts().pulled_back(inputs, outer, [False, *wanted[1:]])  # type: ignore[assignment]
+            slopes = self._in_the_parts().pulled_back(inputs, outer, [False, *wanted[1:]])
         return [outer[0].to(inputs[0].dtype) * self._gradient(inputs) if wanted[0] else None, *slopes[1:]]
 
     def pushed_forward(self, inputs: Sequence[Tensor], tangents: Derivatives) -> Sequence[Tensor]:
@@ -185,13 +187,14 @@ def _energy(problem: Problem, y: Tensor, mu: Tensor | None) -> list[Tensor]:
 
 
 def _pieces_of_rows(problem: Problem, numbers: int) -> list[range]:
-    (runs, n, d), links = problem.like.shape, problem.links
+    runs, n, d = problem.like.shape
     runs = runs if problem.runs is None else len(problem.runs)
     pairs = max(numbers // (runs * d), _LEAST_ROWS * n)
-    if links is None:
+    if (links := problem.links) is None:
         firsts = list(range(0, n, pairs // n))
     else:
-        firsts = sorted({0, *(int(first) for first in links.starts.searchsorted(range(0, len(links.j), pairs)))} - {n})
+        cuts = links.starts.searchsorted(range(0, len(links.j), pairs))
+        firsts = sorted({0, *map(int, cuts)} - {n})
     return [range(first, stop) for first, stop in zip(firsts, [*firsts[1:], n], strict=True)]
 
 

@@ -142,30 +142,32 @@ class Evaluator:
 
     def whole(self, pairs: Pairs, curvature: bool = False, *, rounding: bool = True, potential: bool = True) -> Point:
         """``rounding=False`` skips the look inside the user's functions that sizes their error."""
-        problem, x, mu, (degree, force, bend, totals) = pairs
-        scale = self.scale(x, y := self.transformed(x))
+        problem, x, mu, sums = pairs
+        y = self.transformed(x)
+        scale = self.scale(x, y)
         if rounding and problem.radius is None and not isinstance(problem.formula, Formula):
-            totals = _add(totals, torch.zeros_like(totals[:, 0]), probe.hidden_magnitude(problem, y, degree))
-        if potential and self.potential is not None and (formula := self.potential_formula(problem, curvature)):
-            before = Outputs(degree, force.contiguous(), None if bend is None else bend.contiguous(), totals)
-            force, totals, program = torch.empty_like(y), totals.clone(), Program()
-            bend = torch.empty_like(y) if curvature else None
-            plan_potential(program, formula, problem, y.contiguous(), before, Outputs(degree, force, bend, totals))
-            program.run()
-        elif potential and self.potential is not None:
-            ndim = self.state.ndim
-            with torch.enable_grad():
-                own = y.detach().requires_grad_()
-                values = self.potential_values(problem, own, ndim)
-                slope = derivative(values, own, curvature)
-                if curvature and bend is not None:
-                    bend = bend + diagonal(lambda at: self.potential_values(problem, at, ndim), own, slope)
-            sizes = values.abs()
-            if rounding and not self.potential.built_in:
-                sizes = self.potential_values(problem, y, ndim, sizes=True)
-            force = (force + slope).contiguous()
-            totals = _add(totals, total(problem.by_mass(values)), total(problem.by_mass(sizes)))
+            hidden = probe.hidden_magnitude(problem, y, sums.degree)
+            sums = sums._replace(totals=_add(sums.totals, torch.zeros_like(sums.totals[:, 0]), hidden))
+        if potential and self.potential is not None:
+            if formula := self.potential_formula(problem, curvature):
+                sums = _with_traced_potential(formula, problem, y, sums, curvature)
+            else:
+                sums = self._with_potential(problem, y, sums, curvature, rounding and not self.potential.built_in)
+        degree, force, bend, totals = sums
         return Point(problem, x, y, scale, mu, degree, force, bend if curvature else None, totals)
+
+    def _with_potential(self, problem: Problem, y: Tensor, sums: Sums, curvature: bool, look_inside: bool) -> Sums:
+        """By autograd. ``look_inside`` sizes the terms within f, and not just its value."""
+        bend, ndim = sums.curvature, self.state.ndim
+        with torch.enable_grad():
+            own = y.detach().requires_grad_()
+            values = self.potential_values(problem, own, ndim)
+            slope = derivative(values, own, curvature)
+            if curvature and bend is not None:
+                bend = bend + diagonal(lambda at: self.potential_values(problem, at, ndim), own, slope)
+        sizes = self.potential_values(problem, y, ndim, sizes=True) if look_inside else values.abs()
+        totals = _add(sums.totals, total(problem.by_mass(values)), total(problem.by_mass(sizes)))
+        return Sums(sums.degree, (sums.force + slope).contiguous(), bend, totals)
 
     @torch.no_grad()
     def write(self, x: Tensor, mu: Tensor | None = None, runs: Tensor | None = None) -> None:
@@ -174,7 +176,20 @@ class Evaluator:
         if mu is not None and (stored := self.dual.stored) is not None:
             targets.append((stored.mu if self.state.ndim == 3 else stored.mu[None], mu))
         for target, values in targets:
-            target.copy_(values) if runs is None else target.index_copy_(0, runs, values)
+            if runs is None:
+                target.copy_(values)
+            else:
+                target.index_copy_(0, runs, values)
+
+
+def _with_traced_potential(formula: AgentFormula, problem: Problem, y: Tensor, sums: Sums, curvature: bool) -> Sums:
+    bend = None if sums.curvature is None else sums.curvature.contiguous()
+    before = Outputs(sums.degree, sums.force.contiguous(), bend, sums.totals)
+    after = Sums(sums.degree, torch.empty_like(y), torch.empty_like(y) if curvature else None, sums.totals.clone())
+    program = Program()
+    plan_potential(program, formula, problem, y.contiguous(), before, Outputs(*after))
+    program.run()
+    return after
 
 
 def _add(totals: Tensor, value: Tensor, magnitude: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
-"""The model: parts, an engine and autograd, as one ``nn.Module``."""
+"""The model as an ``nn.Module``: it holds the state and the parts, and hands out an evaluator of them."""
 
-import copy
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from torchsdn import _checks
 from torchsdn._modes import (
     autocast_devices,
-    outside_checkpoint,
     outside_compiler,
     outside_inference_mode,
     plainly,
@@ -19,14 +18,13 @@ from torchsdn._modes import (
 )
 from torchsdn._torch_private import transforming
 from torchsdn.engines.network import network
-from torchsdn.engines.problem import as_runs, pick
+from torchsdn.engines.problem import as_runs
 from torchsdn.engines.select import ENGINES, Engines, select
 from torchsdn.engines.split import Ranks
-from torchsdn.lagrangian import owners, validation, visits
-from torchsdn.lagrangian.autograd import PairEnergy, PairSums, warmed
+from torchsdn.lagrangian import owners, validation
 from torchsdn.lagrangian.evaluator import Evaluator
-from torchsdn.lagrangian.focus import focus_on
-from torchsdn.parts.duals import Dual, Stored, as_dual
+from torchsdn.lagrangian.value import value_at
+from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.measurements import Measurement, as_measurement
 from torchsdn.parts.potentials import Potential, as_potential
@@ -34,7 +32,7 @@ from torchsdn.parts.spaces import FLAT, Space
 from torchsdn.parts.transforms import Change
 from torchsdn.readers.labels import row_labels
 
-_PARTS: dict[str, Any] = {"measurement": as_measurement, "potential": as_potential, "dual": as_dual}
+_PARTS: dict[str, Callable[[Any], Any]] = {"measurement": as_measurement, "potential": as_potential, "dual": as_dual}
 
 
 class Lagrangian(nn.Module):
@@ -109,16 +107,22 @@ class Lagrangian(nn.Module):
         self.measurement, self.potential, self.dual = measurement, potential, dual
         self._checked = state is not None
         if state is not None:
-            evaluator = self.evaluator()
-            with plainly():
-                start = validation.in_space(self._space, state.detach())
-                validation.check_model(replace(evaluator, state=start), [*self.parameters(), *self.buffers()])
-            if self._space.confines and isinstance(state, nn.Parameter):
-                with plainly():
-                    state.detach().copy_(start)
-            elif self._space.confines:
-                self._parameters["x"] = self._space.project(as_runs(state)).view_as(state)  # type: ignore[assignment]
+            self._accept(state)
         owners.register(self)
+
+    def _accept(self, state: Tensor) -> None:
+        """Try the parts on the start, and only then move it into the space."""
+        evaluator = self.evaluator()
+        with plainly():
+            start = validation.in_space(self._space, state.detach())
+            validation.check_model(replace(evaluator, state=start), [*self.parameters(), *self.buffers()])
+        if not self._space.confines:
+            return
+        if isinstance(state, nn.Parameter):
+            with plainly():
+                state.detach().copy_(start)
+        else:
+            self._parameters["x"] = self._space.project(as_runs(state)).view_as(state)  # type: ignore[assignment]
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _PARTS and not (name == "potential" and value is None):
@@ -126,7 +130,7 @@ class Lagrangian(nn.Module):
             value = value if self.x is None else value.to(self.x.device)
             validation.same_order(self._graph, value.row_labels, self._x0_labels)
             if name == "dual" and value.stored is not None:
-                value = self._with_mu(value)
+                value = validation.stored_dual(value, self.x, self._graph)
         elif name == "mass":
             validation.same_order(self._graph, {"mass": row_labels(value)}, self._x0_labels)
             validation.fixed_mass(value)
@@ -143,19 +147,6 @@ class Lagrangian(nn.Module):
                 "model.x cannot be removed or parametrized; use transform= or space=, or call model(z) on the result"
             )
         super().__delattr__(name)
-
-    def _with_mu(self, dual: Stored) -> Stored:
-        if self.x is None:
-            raise ValueError(f"{type(dual).__name__} stores a value for each pair of the model's state, but x0 is None")
-        if dual.mu is not None:
-            # Another model keeps its own mu, and shares whatever is learnt.
-            learnt = {id(held): held for held in (*dual.parameters(), *dual.buffers()) if held.requires_grad}
-            dual = copy.deepcopy(dual, learnt)
-        n = as_runs(self.x).shape[1]
-        pairs = (n, n) if self._graph is None else (len(self._graph.i),)
-        with plainly():
-            dual.allocate(tuple(self.x.shape[:-2]), pairs, self.x.detach())
-        return dual
 
     @property
     def engine(self) -> str:
@@ -228,36 +219,12 @@ class Lagrangian(nn.Module):
         state = self.evaluator().state if state is None else state
         if state.element_size() < 4 and state.device.type in autocast_devices():
             state = state.float()
-        exact = self._value(state)
+        own = state is self.x
+        exact = value_at(self.evaluator(state), state, own, self._curved and own)
         value = exact.to(state.dtype)
         if state.dtype == torch.float16 and not transforming() and value.isinf() & exact.isfinite():
             warn_caller(f"L is {exact:.6g}, which overflows float16; pass z.float(), or use autocast")
         return value
-
-    @without_autocast
-    def _value(self, state: Tensor) -> Tensor:
-        evaluator, own, focus = self.evaluator(state), state is self.x, focus_on(state)
-        runs, pairs = focus.runs, focus.known
-        if transforming():
-            with plainly():
-                problem = warmed(evaluator.problem(None, state.detach()))
-            pairs, mu = None, evaluator.stored(problem)
-        else:
-            if pairs is None or not visits.taken_at(pairs, state, runs):
-                with torch.no_grad(), outside_checkpoint():
-                    problem = evaluator.problem(runs, state if own else state.detach())
-                    pairs = evaluator.pairs(problem, self._curved and own)
-            problem, mu = pairs.problem, pairs.mu
-        y = evaluator.transformed(pick(as_runs(state), runs).contiguous())
-        y = y.view_as(y) if y is state else y
-        sums = PairSums(evaluator, problem, None if pairs is None else pairs.sums)
-        energy = PairEnergy(sums)
-        if pairs is not None and y.requires_grad and torch.is_grad_enabled():
-            visits.watch(state, y, visits.Visit(evaluator, pairs, own), energy)
-        (value,) = energy(*sums.inputs(y, mu))
-        if self.potential is None:
-            return value
-        return value + problem.by_mass(evaluator.potential_values(problem, y, state.ndim)).sum(dtype=torch.float64)
 
     def expect_curvature(self, wanted: bool) -> None:
         """So that ``model()`` computes it together with the force."""
@@ -300,7 +267,7 @@ class Lagrangian(nn.Module):
         if name == "x" and param is not None:
             owners.register(self)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "Lagrangian":
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Lagrangian":
         # Moving to another device can replace the parameter.
         super()._apply(fn, recurse)
         owners.register(self)

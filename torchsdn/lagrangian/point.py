@@ -1,7 +1,7 @@
 """A state together with its four sums."""
 
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,9 +53,10 @@ class Point:
         return ROUNDING_ULPS * torch.finfo(self.x.dtype).eps * size
 
     def select(self, positions: Tensor, problem: Problem) -> "Point":
-        parts: list[Any] = [getattr(self, field.name) for field in fields(self)[1:]]
-        distinct = {id(part): part for part in parts}
-        picked: dict[int, Any] = {
-            key: part if part is None else part.index_select(0, positions) for key, part in distinct.items()
+        """Some of the runs. Tensors that are one and the same stay so."""
+        tensors: list[Tensor] = [getattr(self, field.name) for field in fields(self)[1:]]
+        distinct = {id(tensor): tensor for tensor in tensors}
+        picked = {
+            key: tensor if tensor is None else tensor.index_select(0, positions) for key, tensor in distinct.items()
         }
-        return Point(problem, *(picked[id(part)] for part in parts))
+        return Point(problem, *(picked[id(tensor)] for tensor in tensors))

@@ -89,7 +89,7 @@ class Reads:
         return list(found.values()), results
 
 
-def swapped(swaps: dict[int, Tensor]) -> AbstractContextManager[Any]:
+def swapped(swaps: dict[int, Tensor]) -> AbstractContextManager[object]:
     return Swapping(lambda tensor: swaps.get(id(tensor), tensor)) if swaps else nullcontext()
 
 

@@ -1,5 +1,7 @@
 """Refusing a Lagrangian whose parts do not fit together."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -12,6 +14,7 @@ from torchsdn.engines import probe
 from torchsdn.engines.problem import as_runs
 from torchsdn.engines.split import Split
 from torchsdn.lagrangian.evaluator import Evaluator
+from torchsdn.parts.duals import Stored
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.spaces import Space, as_space
 from torchsdn.parts.transforms import Change
@@ -50,7 +53,7 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
         warn_caller(f"{ranks.count} processes will gain little or nothing: {futile}")
 
 
-def refuse_misplaced(name: str, parts: dict[str, Any]) -> None:
+def refuse_misplaced(name: str, parts: Mapping[str, nn.Module | None]) -> None:
     """An attribute of the model that nothing would read, where a part's setting or a fixed argument was meant."""
     for owner, part in parts.items():
         for path, module in () if part is None else part.named_modules(prefix=owner):
@@ -102,6 +105,21 @@ def mass(mass: Any, state: Tensor | None) -> Tensor | None:
     masses = masses.to(state.device, state.dtype)
     _checks.refuse("mass", masses, (masses <= 0) | masses.isinf(), f"positive and finite in {state.dtype}")
     return masses
+
+
+def stored_dual(dual: Stored, state: Tensor | None, graph: Graph | None) -> Stored:
+    """The dual, or a copy if another model has it, with a μ for each pair."""
+    if state is None:
+        raise ValueError(f"{type(dual).__name__} stores a value for each pair of the model's state, but x0 is None")
+    if dual.mu is not None:
+        # Another model keeps its own mu, and shares whatever is learnt.
+        learnt = {id(held): held for held in (*dual.parameters(), *dual.buffers()) if held.requires_grad}
+        dual = copy.deepcopy(dual, learnt)
+    n = as_runs(state).shape[1]
+    pairs = (n, n) if graph is None else (len(graph.i),)
+    with plainly():
+        dual.allocate(tuple(state.shape[:-2]), pairs, state.detach())
+    return dual
 
 
 def space(space: Any, state: Tensor | None, change: Change | None) -> Space:

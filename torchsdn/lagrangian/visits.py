@@ -71,10 +71,12 @@ def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
     leaf = state if state.is_leaf else base_of(state)
     reshaped = leaf is not None and leaf.numel() == state.numel() and leaf.is_contiguous() and state.is_contiguous()
     whole = leaf is not None and leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)
-    if (source := leaf if whole else _copied_from(state)) is None:
+    source = leaf if whole else _copied_from(state)
+    if source is None:
         return
     if (visits := _visits_of(source)) is None:
-        source.register_hook(unserializable_hook(visits := _Visits()))
+        visits = _Visits()
+        source.register_hook(unserializable_hook(visits))
     visit = visit._replace(model=replace(visit.model, state=state.detach()))
 
     def arrived(gradient: Tensor | None) -> Tensor | None:
@@ -142,9 +144,9 @@ def at_parameter(parameter: Tensor, visit: Visit | None, curvature: bool) -> tup
 
 def _is_current(visit: Visit, leaf: Tensor) -> bool:
     like = visit.model.state
-    return leaf.numel() == like.numel() and taken_at(
-        visit.pairs, leaf.detach().reshape(like.shape), focus_on(leaf).runs
-    )
+    if leaf.numel() != like.numel():
+        return False
+    return taken_at(visit.pairs, leaf.detach().reshape(like.shape), focus_on(leaf).runs)
 
 
 def taken_at(pairs: Pairs, state: Tensor, runs: Tensor | None) -> bool:
