@@ -1,15 +1,18 @@
 """``compare``: several results side by side. matplotlib loads when it is called."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsdn import _checks
 from torchsdn.io.outcomes import outcomes_of
 from torchsdn.io.summary import summary_of
 from torchsdn.result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def compare(results: Mapping[Any, Result], title: str | None = None) -> Any:
+
+def compare(results: Mapping[Any, Result], title: str | None = None) -> "Figure":
     """One matplotlib figure of several runs' Lyapunov values. Printing it gives the table of how each came out.
 
     Args:

@@ -2,12 +2,15 @@
 
 import os
 from dataclasses import fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torchsdn.io.results import from_first_format, load_result, save_result
 from torchsdn.run.networks import Networks
 from torchsdn.run.record import Record
 from torchsdn.run.wording import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Result(Record):
@@ -33,7 +36,7 @@ class Result(Record):
     def of(record: Record) -> "Result":
         return Result(**{field.name: getattr(record, field.name) for field in fields(record) if field.init})
 
-    def plot(self, axes: Any = None, *, title: str | None = None) -> Any:
+    def plot(self, axes: Any = None, *, title: str | None = None) -> "Figure":
         """A matplotlib figure: the trajectories beside the Lyapunov curve, with any rises marked.
 
         Args:

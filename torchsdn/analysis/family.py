@@ -6,6 +6,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchsdn import _checks
 from torchsdn.lagrangian import Lagrangian
@@ -65,7 +66,7 @@ def for_method(method: Any, family: Any, offered: Mapping[str, Any]) -> dict[str
     return {name: value for name, value in offered.items() if name not in taken}
 
 
-def build_optimizer(method: Any, family: Any, model: Lagrangian, offered: Mapping[str, Any]) -> Any:
+def build_optimizer(method: Any, family: Any, model: Lagrangian, offered: Mapping[str, Any]) -> Optimizer:
     """An optimizer's class gets the state, which a stock one needs; a function gets the model."""
     return call(method, [model.x] if is_class(method) else model, for_method(method, family, offered))
 

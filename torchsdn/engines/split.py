@@ -58,7 +58,7 @@ class Ranks:
                 "same model; give them all the same seed"
             )
 
-    def __deepcopy__(self, memo: Any) -> "Ranks":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Ranks":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:

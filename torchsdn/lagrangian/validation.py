@@ -29,7 +29,8 @@ def check_model(model: Evaluator, tensors: list[Tensor], name: str = "x0") -> No
         model.change.check(name, model.state)
     model.measurement.check_precision(model.state.dtype)
     problem = model.problem()
-    if (k := model.dual.count) is not None and k >= (n := problem.like.shape[1]):
+    k, n = model.dual.count, problem.like.shape[1]
+    if k is not None and k >= n:
         raise ValueError(f"Nearest has k = {k}, but each of {n} agents has only {n - 1} others")
     if model.engines.requested != "auto":
         model.engines.serving(problem, True)

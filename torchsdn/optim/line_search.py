@@ -1,6 +1,7 @@
 """Halving a step until the objective falls by what the step promises."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -69,38 +70,54 @@ def step(view: View, trial: Trial) -> Move:
     return move
 
 
+class _Attempt(NamedTuple):
+    """A trial of every slot. The tensors have one value for each run, or one for all."""
+
+    ys: list[Tensor]
+    promised: Tensor
+    #: What it gains to first order.
+    gain: Tensor
+    #: Whether it moves by more than rounding.
+    visible: Tensor
+
+
+def _attempt(view: View, trial: Trial, share: Tensor) -> _Attempt:
+    ys, promises, gains, visible = [], [], [], []
+    for slot in view.slots:
+        y, promise = _try(slot, trial, share)
+        fall = slot.y - y
+        last_place = torch.finfo(fall.dtype).eps * (slot.point.scale if slot.point else slot.y).abs()
+        ys.append(y)
+        promises.append(promise)
+        gains.append(slot.force * fall)
+        visible.append(~(fall.abs() <= last_place))
+    return _Attempt(ys, _total(view, promises, share), _total(view, gains, share), _total(view, visible, share) > 0)
+
+
+def _total(view: View, terms: list[Tensor], like: Tensor) -> Tensor:
+    """Run by run if ``like`` goes by run, and otherwise over everything."""
+    sums = view.total(terms)
+    return sums if len(sums) == len(like) else sums.sum(0, keepdim=True)
+
+
+def _states(view: View, ys: list[Tensor], chosen: Tensor) -> list[Tensor]:
+    """The chosen runs at ``ys``, and the others where they are."""
+    return [
+        slot.state_at(torch.where(chosen[:, None, None].to(y.device), y, slot.y))
+        for slot, y in zip(view.slots, ys, strict=True)
+    ]
+
+
 def _search(view: View, trial: Trial) -> Move:
     value, rounding = view.value()
-
-    def total(terms: list[Tensor]) -> Tensor:
-        sums = view.total(terms)
-        return sums if len(sums) == len(value) else sums.sum(0, keepdim=True)
-
-    def attempt(share: Tensor) -> tuple[list[Tensor], Tensor, Tensor, Tensor]:
-        """The trial, its promise, what it gains to first order, and whether it moves by more than rounding."""
-        ys, promises = zip(*(_try(slot, trial, share) for slot in view.slots), strict=True)
-        falls = [(slot, slot.y - y) for slot, y in zip(view.slots, ys, strict=True)]
-        visible = [
-            ~(fall.abs() <= torch.finfo(fall.dtype).eps * (slot.point.scale if slot.point else slot.y).abs())
-            for slot, fall in falls
-        ]
-        gains = [slot.force * fall for slot, fall in falls]
-        return list(ys), total(list(promises)), total(gains), total(visible) > 0
-
-    def states(ys: list[Tensor], chosen: Tensor) -> list[Tensor]:
-        return [
-            slot.state_at(torch.where(chosen[:, None, None].to(y.device), y, slot.y))
-            for slot, y in zip(view.slots, ys, strict=True)
-        ]
-
     share = torch.ones_like(value)
-    ys, promised, gain, visible = attempt(share)
+    ys, promised, gain, visible = _attempt(view, trial, share)
     little_promised = promised <= rounding
     # A promise below rounding may still bring a drop above it, so only a flat slope ends the search before it starts.
     searching = ~(gain <= rounding)
     accepted = torch.zeros_like(visible)
     reached = None
-    broken = ~total([slot.force for slot in view.slots]).isfinite()
+    broken = ~_total(view, [slot.force for slot in view.slots], value).isfinite()
     # The most that a parabola through any trial could gain. NaN until a trial has told.
     attainable = torch.full_like(value, torch.nan)
     for _ in range(_MOST_HALVINGS):
@@ -108,19 +125,19 @@ def _search(view: View, trial: Trial) -> Move:
         searching &= visible & ~broken & ~(gain <= _NOISE * rounding)
         if not searching.any():
             break
-        usable = searching & total(ys).isfinite()
+        usable = searching & _total(view, ys, value).isfinite()
         if usable.any():
-            reached = view.moved(states(ys, usable | accepted))
+            reached = view.moved(_states(view, ys, usable | accepted))
             drop = value - reached.value()[0]
             accepted |= usable & drop.isfinite() & (drop >= promised) & (drop > 0)
             searching &= ~accepted
             attainable = torch.where(usable & drop.isfinite(), attainable.fmax(gain**2 / (gain - drop) / 4), attainable)
         share = torch.where(searching, share / 2, share)
-        ys, promised, gain, visible = attempt(share)
+        ys, promised, gain, visible = _attempt(view, trial, share)
     # At a smooth minimum a step that is far too long still promises more than rounding. On a kink the parabolas do too.
     exhausted = little_promised | (attainable <= rounding)
     return Move(
-        states(ys, accepted | broken),
+        _states(view, ys, accepted | broken),
         rate=share * float(view.slots[0].group["lr"]),
         promised=torch.where(accepted, promised, 0),
         settled=~accepted & ~broken & exhausted,

@@ -5,7 +5,7 @@ import textwrap
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from torch import Tensor
@@ -20,6 +20,9 @@ from torchsdn.run.loop import Run
 from torchsdn.run.outcome import clusters_among
 from torchsdn.run.record import Record
 from torchsdn.run.wording import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Tags are patterns, so that every run has the same layout and a sweep's charts merge.
 _CHARTS = {
@@ -155,7 +158,7 @@ class Dashboard(Observer):
         )
 
 
-def show_comparison(figure: Any, folder: Path) -> None:
+def show_comparison(figure: "Figure", folder: Path) -> None:
     """Put a sweep's figure in the Images tab, in place of an earlier one."""
     from torchsdn.report.canvas import pixels
 

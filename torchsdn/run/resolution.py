@@ -70,7 +70,8 @@ class Resolutions(Sequence[Resolution]):
 
     def __getitem__(self, run: Any) -> Any:
         if self._known[run] is None and self._of_run is not None:
-            self._known[run], self._left = self._of_run(run % len(self)), self._left - 1
+            self._known[run] = self._of_run(run % len(self))
+            self._left -= 1
             # It holds several copies of the state.
             self._of_run = self._of_run if self._left else None
         return self._known[run]

@@ -1,9 +1,8 @@
 """The figure of a phase diagram."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
@@ -56,7 +55,7 @@ def _ascending(diagram: PhaseTable, grid: Tensor) -> np.ndarray:
     return grid.cpu().numpy()[np.ix_(*(np.argsort(values) for values in diagram.axes.values()))]
 
 
-def _mark_not_distinct(panel: Any, x: np.ndarray, y: np.ndarray) -> None:
+def _mark_not_distinct(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:
     panel.plot(x, y, "s", color="black", markerfacecolor=_ORANGE, markersize=8, zorder=2.5)
 
 
@@ -94,7 +93,7 @@ def _curves(diagram: PhaseTable) -> Figure:
     return figure
 
 
-def _positions(panel: Any, diagram: PhaseTable) -> None:
+def _positions(panel: Axes, diagram: PhaseTable) -> None:
     """The bifurcation diagram: a dot for each cluster of each run, with an area that shows its share."""
     runs = [(point[0], run) for point in diagram.runs for run in diagram.counted_runs(point)]
     several = any(run["centers"].shape[1] > 1 for _, run in runs)

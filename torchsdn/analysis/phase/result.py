@@ -1,8 +1,11 @@
 """What ``phase_diagram`` returns."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 from torchsdn.analysis.phase.table import PhaseTable
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class PhaseDiagram(PhaseTable):
@@ -20,7 +23,7 @@ class PhaseDiagram(PhaseTable):
         limit: Whether the measures are of proved limits. A run has then frozen if its status is ``"proved"``.
     """
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A matplotlib figure: curves with error bars for one parameter, and maps for two."""
         from torchsdn.analysis.phase.figure import plot
 

@@ -13,6 +13,7 @@ from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.result import Result
 from torchsdn.run.record import Story
+from torchsdn.run.variants import Variant
 from torchsdn.simulation import simulate
 
 _CLUSTERS_KEPT = 100
@@ -21,7 +22,7 @@ _CLUSTERS_KEPT = 100
 class Trial(NamedTuple):
     model: Lagrangian
     optimizer: torch.optim.Optimizer
-    variants: Any
+    variants: Variant | Sequence[Variant]
     steps: int
     tol: float | None
     cluster_tol: float | None

@@ -75,7 +75,7 @@ def numbers(values: Any) -> str:
     return min(f"[{', '.join(map(numbers, values))}]", short, key=len)
 
 
-def _tensor(value: Any) -> str:
+def _tensor(value: Tensor | float) -> str:
     return f"torch.tensor({numbers(value)}, dtype=torch.float64)" if isinstance(value, Tensor) else repr(value)
 
 
@@ -138,7 +138,7 @@ def _model(model: Lagrangian, plain: bool, own: Definitions) -> str:
     return f"sdn.Lagrangian(x0, {', '.join(written)})"
 
 
-def _optimizer(optimizer: Any) -> str:
+def _optimizer(optimizer: torch.optim.Optimizer) -> str:
     kind = type(optimizer)
     homes = [
         home for home, module in (("sdn", optim), ("torch", torch.optim)) if vars(module).get(kind.__name__) is kind

@@ -20,8 +20,9 @@ def exact_values(trials: Trials, find: Find) -> tuple[Fraction, Fraction] | str:
     if (why := obstacle(model, optimizer)) is not None:
         return why
     states = [decimals(model.x.detach()[0].tolist())]
-    bounds: Any = model.measurement.eps
-    eps = decimals(bounds.reshape(-1).expand(len(states[0])).tolist())
+    radius = model.measurement.ball_radius()
+    assert radius is not None and radius.of_agents is not None
+    eps = decimals(radius.of_agents.reshape(-1).expand(len(states[0])).tolist())
     share, conflicting = decimals(float(optimizer.param_groups[0]["lr"])), model.dual.side > 0
     try:
         for _ in range(find.step):

@@ -24,7 +24,7 @@ class Cases:
     def __len__(self) -> int:
         return len(self.agents)
 
-    def __getitem__(self, runs: Any) -> "Cases":
+    def __getitem__(self, runs: int | np.integer | slice | np.ndarray) -> "Cases":
         return replace(self, agents=self.agents[runs].reshape(-1, *self.agents.shape[1:]))
 
 

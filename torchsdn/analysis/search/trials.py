@@ -70,7 +70,7 @@ class Trials:
         #: Whether the claim is a rule's own promise. Breaking it then counts as the rise.
         self.tests_promise = False
 
-    def build(self, cases: Cases) -> tuple[Lagrangian, Any]:
+    def build(self, cases: Cases) -> tuple[Lagrangian, torch.optim.Optimizer]:
         x0, parameters = self.space.unpack(cases)
         model = as_member(call(self.family, x0, parameters), x0)
         optimizer = build_optimizer(self.method, self.family, model, parameters)
@@ -132,7 +132,8 @@ class Trials:
         return Outcome(cases, *(tensor.cpu().numpy() for tensor in (states, values, rose, scores, promised)))
 
     def _own_candidate(self, model: Lagrangian, parameters: dict[str, Any], states: Tensor) -> tuple[Tensor, Tensor]:
-        candidate: Any = self.candidate
+        candidate = self.candidate
+        assert candidate is not None
         offered = {**parameters, "model": model}
 
         def value(x: Tensor) -> Tensor:

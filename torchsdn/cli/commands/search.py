@@ -6,6 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
+from torch.optim import Optimizer
 
 from torchsdn.analysis.search.find import find_counterexample
 from torchsdn.cli.build import build
@@ -93,5 +94,5 @@ class _Family:
         scene.model = call(settings["model"], "model", scene, x0, **options)
         return scene.model
 
-    def optimizer(self, model: Lagrangian) -> Any:
+    def optimizer(self, model: Lagrangian) -> Optimizer:
         return call(self._method, "method", self._scene, [model.x])
