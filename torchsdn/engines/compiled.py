@@ -32,7 +32,7 @@ _OPTIONS: dict[str, Any] = {
     "realize_acc_reads_threshold": 64,
 }
 # The kinds of g that could not be compiled. None stands for all of them.
-_failed: set[Any] = set()
+_failed: set[object] = set()
 
 
 class Compiled(Dense):
@@ -68,14 +68,14 @@ def _dynamo() -> types.ModuleType:
     return importlib.import_module("torch._dynamo")
 
 
-def _kind(measurement: Measurement) -> Any:
+def _kind(measurement: Measurement) -> object:
     function = measurement.function if isinstance(measurement, FunctionMeasurement) else measurement
     function = getattr(function, "func", function)
     return getattr(function, "__code__", type(function))
 
 
 @lru_cache(maxsize=256)
-def _compile(function: Any, key: Any) -> Callable[..., Any]:
+def _compile(function: Any, key: object) -> Callable[..., Any]:
     # torch limits and searches the compilations of a code object, so each kind of model gets a copy of its own.
     twin = types.FunctionType(function.__code__.replace(), function.__globals__)
     return torch.compile(twin, fullgraph=True, options=_OPTIONS)
@@ -89,14 +89,14 @@ def _any_size(tensor: Tensor, *axes: int) -> Tensor:
     return tensor
 
 
-def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: Any) -> Sums:
+def _sums(problem: Problem, x: Tensor, mu: Tensor | None, curvature: bool, key: object) -> Sums:
     plain = problem.links is problem.mass is problem.dual.count is mu is None and not problem.space.wraps
     if plain and problem.dual.built_in and x.shape[2] <= _MOST_COORDINATES:
         return _fused_sums(problem, x, curvature, _compile(_tile_sums, key))
     # Here the time goes to moving data, or to quadrature, so only g and its derivatives are compiled.
     compiled = _compile(_derivatives, key)
 
-    def derivatives(problem: Problem, block: Block, curvature: bool) -> tuple[Any, ...]:
+    def derivatives(problem: Problem, block: Block, curvature: bool) -> tuple[Tensor, Tensor, Tensor | None]:
         shape = block.xi.shape
         states = [
             _any_size(state.flatten(1, -2), 0, 1) for state in (block.xi, problem.space.nearest(block.xi, block.xj))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,7 +46,7 @@ def block_sums(
     x: Tensor,
     mu: Tensor | None,
     curvature: bool,
-    derivatives: Callable[..., Any] | None = None,
+    derivatives: Callable[[Problem, Block, bool], tuple[Tensor, Tensor, Tensor | None]] | None = None,
     *,
     with_totals: bool = True,
 ) -> Sums:

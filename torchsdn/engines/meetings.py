@@ -23,13 +23,12 @@ from torchsdn.parts.spaces import squared_norm
 
 def plan(program: Program, problem: Problem, fields: Fields) -> bool:
     """Add a step's meetings as a call of a kernel, if they can be one. ``take_step`` names the fields."""
-    tape, (_, _, d), dtype = Tape(), problem.like.shape, problem.like.dtype
+    tape = Tape()
+    d, dtype = problem.like.shape[2], problem.like.dtype
 
     def trace() -> tuple[Terms, tuple[Expr, ...]]:
-        measured, weight = (
-            measured_on(tape, problem),
-            one(tape, problem.dual.weight(tape.input("g", EACH, dtype)).to(dtype)),
-        )
+        measured = measured_on(tape, problem)
+        weight = one(tape, problem.dual.weight(tape.input("g", EACH, dtype)).to(dtype))
         ended = problem.space.project(*(tape.input(name, (*EACH, d), dtype) for name in ("led", "xi")))
         return terms_of(measured, Weighed(weight, weight, True, True)), tape.entries(ended, (*EACH, d))
 

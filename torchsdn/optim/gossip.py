@@ -99,6 +99,15 @@ class Gossip(Method):
         # The force adds up an agent's meetings.
         return self._ours
 
+    def hints(self, group: Group, problem: Problem) -> dict[str, str]:
+        share = 0.0 if problem.mass is None else float(group["lr"]) * float(problem.mass.max())
+        if share <= 1:
+            return {}
+        return {
+            "masses": f"lr times the largest mass is {share:.3g}, so a meeting can carry an agent past the other; "
+            "divide the masses by the largest, or lower lr"
+        }
+
     def _obstacle(self, setting: Setting) -> str | None:
         model = setting.model
         if model.measurement.ball_radius() is None:

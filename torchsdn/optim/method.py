@@ -82,6 +82,10 @@ class Method(Subclassable, TorchOptimizer):
         """The step that the force alone would cause, if asking changes nothing. NaN where more decides it."""
         return None
 
+    def hints(self, group: Group, problem: Problem) -> dict[str, str]:
+        """What a run's print should add about these options, by label."""
+        return {}
+
     def hindrance(self, group: Group, model: Evaluator, point: Point, run: int, agent: int) -> str | None:
         """Why this agent does not follow its force, if the method has a reason of its own."""
         return None

@@ -3,7 +3,6 @@
 import numpy as np
 
 from torchsdn.engines.problem import Problem, as_runs
-from torchsdn.optim import Gossip
 from torchsdn.optim.method import Method
 from torchsdn.run.loop import Run
 from torchsdn.run.stopping import Status
@@ -24,11 +23,8 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
             hints["no links"] = _no_links(run)
     elif not table["degrees"][-1].any() and _overshot(run, table):
         hints["no links"] = "the agents have lost every link, and the Lyapunov value rose; the steps may be too long"
-    if isinstance(run.optimizer, Gossip) and (share := _largest_share(run, problem)) > 1:
-        hints["masses"] = (
-            f"lr times the largest mass is {share:.3g}, so a meeting can carry an agent past the other; divide the "
-            "masses by the largest, or lower lr"
-        )
+    if isinstance(run.optimizer, Method):
+        hints |= run.optimizer.hints(run.group, problem)
     if run.callback is not None and run.callback.repeated_graph and (run.members.ends == Status.CONVERGED).any():
         hints["callback"] = _EQUAL_GRAPH
     if (
@@ -39,10 +35,6 @@ def hints_of(run: Run, problem: Problem, table: np.ndarray) -> dict[str, str]:
     ):
         hints["limit"] = _LIMIT
     return hints
-
-
-def _largest_share(run: Run, problem: Problem) -> float:
-    return 0.0 if problem.mass is None else float(run.group["lr"]) * float(problem.mass.max())
 
 
 def _signed(run: Run) -> bool:

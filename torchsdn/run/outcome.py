@@ -35,12 +35,10 @@ def record_of(run: Run) -> Record:
     def column(name: str, first: int = 0) -> Tensor:
         return torch.from_numpy(table[name][first:].copy()).to(last.device)
 
-    first, sizes, motions, given = (
-        as_runs(states[0]),
-        whole["step_size"][1:].copy(),
-        _motions(run, problem),
-        run.cluster_tol,
-    )
+    first = as_runs(states[0])
+    sizes = whole["step_size"][1:].copy()
+    motions = _motions(run, problem)
+    given = run.cluster_tol
 
     def resolution(k: int) -> Resolution:
         return _resolve(model, first[k], as_runs(last)[k], sizes[: stories[k].steps, k], motions()[k], given)
