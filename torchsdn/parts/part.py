@@ -34,6 +34,7 @@ class Part(Subclassable, nn.Module):
         if settings.keys() != self.least_settings.keys():
             return None
         found: list[Hashable] = [type(self)]
+        found += (attribute for attribute in vars(self).items() if isinstance(attribute[1], int | float | str))
         for name, value in settings.items():
             if value is None or value.ndim or not (value.is_cpu and is_plain(value)):
                 return None

@@ -28,10 +28,6 @@ class _Softened(Dual):
         super().__init__()
         self._slope = sharp.side / width
 
-    def signature(self) -> None:
-        # The width is no setting, so the formula of one width must not serve another.
-        return None
-
     def weight(self, g: Tensor, mu: Tensor | None = None) -> Tensor:
         # Far tails would be subnormal numbers, which are slow.
         return torch.sigmoid((self._slope * g).clamp(min=-60))

@@ -10,6 +10,7 @@ from torchsdn.analysis.limit.proof import Doubt, Proof, attempt
 from torchsdn.analysis.limit.rules import Rules
 from torchsdn.engines.problem import NEAR_TIES
 from torchsdn.run.drive import Observer
+from torchsdn.run.leaving import leave_unfinished
 from torchsdn.run.loop import Run
 
 # An attempt costs as much as ten steps or more, so after one that fails the run goes on for this share of its length.
@@ -73,7 +74,7 @@ class Prover(Observer):
             elif steady[k]:
                 self._due[member] = step + 1 + int(_PATIENCE * step)
         if ended.any():
-            run.end(ended)
+            leave_unfinished(run, ended)
         self._before, self._live, self._step = run.point, run.members.live, run.step
 
     def attempt(self, member: int, x: Tensor) -> Proof | Doubt:
