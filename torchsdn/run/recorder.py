@@ -1,10 +1,11 @@
 """Keeping states along the way, within a bound on memory."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+
+from torchsdn._modes import warn_caller
 
 
 class Recorder:
@@ -21,10 +22,9 @@ class Recorder:
         # Room is left for the last state, which is always kept.
         if (len(self.states) + 2) * first.numel() * first.element_size() > self._most_bytes:
             if self._warn:
-                warnings.warn(
+                warn_caller(
                     f"the recorded states would take more than {self._most_bytes / 1e6:,.0f} MB of memory, so fewer "
-                    "are kept (see result.state_steps); pass a larger record=, record=0, or a larger record_bytes=",
-                    stacklevel=8,
+                    "are kept (see result.state_steps); pass a larger record=, record=0, or a larger record_bytes="
                 )
             self._warn, self.every = False, 2 * self.every
             self.states, self.steps = self.states[::2], self.steps[::2]
