@@ -72,14 +72,14 @@ def test_lazy_agents_are_counted_where_they_are_going(lr, tol, dtype):
     assert np.array_equal(groups(result), plain_groups(uniform(60), 0.1, max(lr, 0.02)))
 
 
-@pytest.mark.parametrize(("tol", "least_distinct", "most_wrong"), [(1e-7, 20, 0), (1e-4, 2, 2)])
-def test_a_count_that_tol_has_changed_is_seldom_called_distinct(tol, least_distinct, most_wrong):
+def test_a_count_that_tol_has_changed_is_seldom_called_distinct():
     x, bounds = uniform(20, 0, (60, 1)), 0.2 * uniform(20, 1, (60,))
     proved = sdn.find_limit(sdn.Lagrangian(x, sdn.Distance(bounds)))
-    result = run(x, bounds, tol=tol, record=0)
-    counts = zip(result.clusters(), proved.clusters(), result.distinct, strict=True)
-    right = [len(found[1]) == len(true[1]) for found, true, distinct in counts if distinct]
-    assert proved and len(right) >= least_distinct and right.count(False) <= most_wrong
+    for tol, least_distinct, most_wrong in ((1e-7, 20, 0), (1e-4, 2, 2)):
+        result = run(x, bounds, tol=tol, record=0)
+        counts = zip(result.clusters(), proved.clusters(), result.distinct, strict=True)
+        right = [len(found[1]) == len(true[1]) for found, true, distinct in counts if distinct]
+        assert proved and len(right) >= least_distinct and right.count(False) <= most_wrong
 
 
 def test_groups_that_rest_side_by_side_stay_apart_while_others_move():

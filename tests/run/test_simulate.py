@@ -168,7 +168,7 @@ def test_a_run_goes_on_through_quiet_steps_while_the_callback_switches_graphs():
     assert result.states.tolist() == [[0, 4, 8], [0, 4, 8], [0, 4, 8], [2, 2, 8], [2, 5, 5]]
     assert (result.status, result.certificate.verdict) == ("max_steps", "holds")
     # The new graph's energy shows as a rise, but it is not the step's doing.
-    assert "After 2 of the steps the callback changed the model" in result.certificate.reason
+    assert "After 2 of the steps your code changed the model" in result.certificate.reason
     assert (result.lyapunov.tolist(), result.rises) == ([0, 0, 8, 18, 0], 2)
 
 

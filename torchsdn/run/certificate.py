@@ -139,10 +139,10 @@ class Examiner:
             reason = _kept(theorem, count, checked[run], allowed[run], "of the optimizer " * bool(touched[run]))
             if jumps[run]:
                 return "holds", (
-                    f"{reason} After {jumps[run]:,} of the steps the callback changed the model to one with a higher "
+                    f"{reason} After {jumps[run]:,} of the steps your code changed the model to one with a higher "
                     "Lyapunov value; no theorem covers those rises."
                 )
-            return "holds", reason + " What the callback changed between steps is not covered." * bool(touched[run])
+            return "holds", reason + " What your code changed between steps is not covered." * bool(touched[run])
 
         return [Finding(*verdict(run, count), checked[run]) for run, count in enumerate(steps.tolist())]
 
