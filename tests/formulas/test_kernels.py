@@ -258,6 +258,10 @@ def test_the_tree_settles_weighted_cells_and_merged_clusters(dtype):
         assert model.engine == "tree"
 
 
+def test_a_factor_that_all_of_many_coordinates_share():
+    agrees(sdn.Lagrangian(points(20, 7).repeat(2, 1), lambda a, b: (a - b).norm(dim=-1) / 3 - 0.3), True)
+
+
 @pytest.mark.parametrize("d", [1, 3])
 def test_where_everyone_listens_to_everyone(d):
     agrees(sdn.Lagrangian(points(2, 99, d) + 1e6, sdn.Distance(points(2, 99)), dual=sdn.Fixed()), True, 1e-14)

@@ -123,6 +123,20 @@ def derivative(of: Expr, variable: Expr) -> Expr:
     return gradient(of, (variable,))[0]
 
 
+def factored(products: tuple[Expr, ...]) -> tuple[Expr, Expr, tuple[Expr, ...]]:
+    """A condition without which all are 0, the factor that they share, and what is left of each."""
+    first, alive, shared = products[0], TRUE, constant(1, products[0].kind)
+    while len(products) > 1 and all(each.op == first.op and each.args[:1] == first.args[:1] for each in products):
+        if first.op == "mul":
+            shared = shared * first.args[0]
+        elif first.op == "where" and all(each.args[2] is constant(0, first.kind) for each in products):
+            alive = alive & first.args[0]
+        else:
+            break
+        first, *_ = products = tuple(each.args[1] for each in products)
+    return alive, shared, products
+
+
 def is_affine(roots: list[Expr], name: str) -> bool:
     """Whether each is a constant plus a linear function of the symbols with this name."""
 

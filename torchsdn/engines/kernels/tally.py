@@ -10,6 +10,7 @@ from torch import Tensor
 from torchsdn.engines.kernels.entries import generated
 from torchsdn.engines.problem import MAGNITUDE, Problem, two_sum
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
+from torchsdn.formulas.calculus import factored
 from torchsdn.formulas.code import Code, Variable, field
 from torchsdn.formulas.elementary import multiply_add
 from torchsdn.formulas.expression import (
@@ -69,9 +70,10 @@ def columns_of(terms: Terms, curvature: bool, strength: Expr | None) -> list[Col
     fixed = one if strength is None else strength
     linked, weight = terms.linked, fixed * terms.factor
     bends = terms.bends if curvature else ()
+    alive, pull, directions = factored(terms.slopes)
     columns = [
         Column("degree", linked, weight, one, weight is not one),
-        *(Column(f"force{axis}", linked, weight, slope) for axis, slope in enumerate(terms.slopes)),
+        *(Column(f"force{axis}", linked & alive, weight * pull, along) for axis, along in enumerate(directions)),
         *(Column(f"curvature{axis}", linked, weight, bend) for axis, bend in enumerate(bends)),
         Column("energy", TRUE, fixed, terms.energy),
         Column("size", linked, abs(weight), terms.g_size, False),

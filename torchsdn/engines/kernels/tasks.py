@@ -92,13 +92,15 @@ class Summing(Task):
         code, self._terms, self._layout, self._ball = packet.code, terms, layout, ball
         self._values, self._weights = _values(packet, terms, by_rank), scratch
         columns = columns_of(terms, curvature, symbol("mass", terms.kind) if layout.mass else None)
-        later = [terms.d > _AT_A_TIME and _is_light(column) for column in columns]
+        light = [column for column in columns if terms.d > _AT_A_TIME and _is_light(column)]
+        # One weight is kept for each pair.
+        later = [column.name for column in light if (column.mask, column.factor) == (light[0].mask, light[0].factor)]
         columns = bound_to(columns, self._values)
         code.hoist(expr for column in columns for expr in column[1:4])
         self._tallies = {column.name: Tally(code, column.exact) for column in columns}
         # More sums than registers would go through memory at every pair. Those that cost little wait for a visit's end.
-        self._columns = [column for column, waits in zip(columns, later, strict=True) if not waits]
-        self._deferred = [column for column, waits in zip(columns, later, strict=True) if waits]
+        self._columns = [column for column in columns if column.name not in later]
+        self._deferred = [column for column in columns if column.name in later]
         self.outwards = not terms.flat
         self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
         self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
