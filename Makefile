@@ -10,6 +10,8 @@ test: .venv/.installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	@# The tests start many processes, which should not each compile the sources.
+	$(BIN)/python -m compileall -q torchsdn
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 docs: .venv/.installed-docs
