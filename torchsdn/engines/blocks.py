@@ -184,7 +184,7 @@ def ball(problem: Problem, block: Block) -> Ball:
     difference, eps = problem.space.difference(block.xi, block.xj), bound(problem, block)
     reach, info = eps * eps, torch.finfo(difference.dtype)
     excess = squared_norm(difference) - reach
-    g, near_tie = excess / 2, None
+    g, near_tie = excess * 0.5, None
     if problem.dual.sharp:
         own = block.xi if block.edge is not None else block.xi[:, :, :1]
         near_tie = excess.abs() < tie_margin(eps.abs(), problem.space.scale(own).abs().sum(-1), info.eps)

@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+from torchsdn.formulas.elementary import taint
 from torchsdn.formulas.expression import TRUE, WHOLE, Expr, Operand, apply, constant, load, make, nodes, ramp, where
-from torchsdn.formulas.instructions import Instructions, exact_reciprocal, in_memory, register
+from torchsdn.formulas.instructions import exact_reciprocal, in_memory, register
+from torchsdn.formulas.masks import Masks
 
 
 def field(name: str, kind: str = WHOLE) -> Expr:
@@ -19,7 +21,7 @@ class Variable(NamedTuple):
     wide: bool
 
 
-class Code(Instructions):
+class Code(Masks):
     """One function ``(frame, first, last, worker)``, which does the jobs from ``first`` to before ``last``."""
 
     first, last = register(WHOLE, "%first"), register(WHOLE, "%last")
@@ -34,11 +36,11 @@ class Code(Instructions):
             middle = apply("shr", self[low] + self[high], 1)
             reached = load(edges, middle, key.kind) <= key
             self[low], self[high] = where(reached, middle, self[low]), where(reached, self[high], middle)
-        return self._operand(self[low])[1]
+        return self._register(self[low])
 
     def now(self, expr: Expr) -> Expr:
         """Compute it here, and not where it is used."""
-        return register(expr.kind, self._operand(expr)[1], expr.wide)
+        return register(expr.kind, self._register(expr), expr.wide)
 
     def hoist(self, roots: Iterable[Expr]) -> None:
         """Compute here whatever in these has no symbol left."""
@@ -47,6 +49,8 @@ class Code(Instructions):
                 self._operand(node, True)
             elif node.op == "div" and not (node.args[1].uses or node.args[1].wide or node.kind == WHOLE):
                 self.hoist([1 / node.args[1], exact_reciprocal(node.args[1])])
+            elif node.op in ("max", "min") and not (node.args[1].uses or node.args[1].wide or node.kind == WHOLE):
+                self.hoist([taint(node.args[1])])
 
     def variable(self, start: Expr, wide: bool = False) -> Variable:
         variable = Variable(self._emit(f"alloca {self._type(start.kind, wide)}", self._prologue), start.kind, wide)
@@ -70,7 +74,7 @@ class Code(Instructions):
     def read(self, address: Expr, offset: Operand, storage: str) -> Expr:
         """As ``load``, from an array that the kernel writes."""
         node = load(address, offset, storage)
-        return register(node.kind, self._load(node), node.wide)
+        return register(node.kind, self._compute(node), node.wide)
 
     def write(self, address: Expr, offset: Expr, value: Expr, mask: Expr = TRUE) -> None:
         stored, place = self._operand(value, offset.wide), self._place(address, offset, value.kind)

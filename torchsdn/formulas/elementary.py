@@ -6,7 +6,19 @@ Each is computed in float64, to within a few units in the last place. Rare argum
 import math
 from collections.abc import Callable, Sequence
 
-from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, Operand, apply, constant, larger, make, smaller, where
+from torchsdn.formulas.expression import (
+    DOUBLE,
+    SINGLE,
+    WHOLE,
+    Expr,
+    Operand,
+    apply,
+    constant,
+    larger,
+    make,
+    smaller,
+    where,
+)
 
 # Adding this rounds to a whole number, and leaves that number in the last bits as a biased exponent.
 _ROUNDER = 1.5 * 2.0**52 + 1023
@@ -174,12 +186,24 @@ def _remainder(a: Expr, b: Expr) -> Expr:
     return where(~rest.equals(0) & ((rest < 0) ^ (b < 0)), rest + b, rest)
 
 
+def taint(b: Expr) -> Expr:
+    """Adding it changes no bit, unless b is NaN."""
+    return where(b.is_nan(), b, -0.0)
+
+
+def _extreme(beyond: Expr, a: Expr, b: Expr) -> Expr:
+    """b where it lies beyond a, and NaN where either is."""
+    if a.wide and not b.wide and b.kind in (DOUBLE, SINGLE):
+        return where(beyond, b, a) + taint(b)
+    return where(beyond | b.is_nan(), b, a)
+
+
 _IN_PLACE: dict[str, Callable[..., Expr]] = {
     "with_slope": lambda value, _: value,
     "within": lambda value, *_: value,
     "root": lambda a: apply("sqrt", a),
-    "max": lambda a, b: where((b > a) | b.is_nan(), b, a),
-    "min": lambda a, b: where((b < a) | b.is_nan(), b, a),
+    "max": lambda a, b: _extreme(b > a, a, b),
+    "min": lambda a, b: _extreme(b < a, a, b),
     "remainder": _remainder,
     "index": lambda index, size: larger(smaller(where(index < 0, index + size, index), size - 1), 0),
 }

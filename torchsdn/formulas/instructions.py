@@ -72,15 +72,19 @@ class Instructions:
                 return scope[key]
         return None
 
-    def _operand(self, expr: Expr, wide: bool = False) -> tuple[str, str]:
-        """The type and the register of ``expr``, which is computed here unless it has been."""
+    def _register(self, expr: Expr) -> str:
+        """It is computed here unless it has been."""
         if self._found(expr) is None:
             for node in nodes(
                 [expr], lambda node: node.op in ("with_slope", "within") or self._found(node) is not None
             ):
                 if self._found(node) is None:
                     self._scopes[-1][node, False] = self._compute(node)
-        kind, name = self._type(expr.kind, wide or expr.wide), self._found(expr) or ""
+        return self._found(expr) or ""
+
+    def _operand(self, expr: Expr, wide: bool = False) -> tuple[str, str]:
+        """The type and the register of ``expr``."""
+        kind, name = self._type(expr.kind, wide or expr.wide), self._register(expr)
         if expr.wide or not wide:
             return kind, name
         if (spread := self._found(expr, True)) is None:

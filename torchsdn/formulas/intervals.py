@@ -27,7 +27,7 @@ from torchsdn.formulas.expression import (
 )
 
 _MARGIN = {DOUBLE: 2.0**-48, SINGLE: 2.0**-21}
-_EXACTLY_RISING = {"floor", "ceil", "trunc", "round", "cast", "max", "min"}
+_EXACTLY_RISING = {"add", "floor", "ceil", "trunc", "round", "cast", "max", "min"}
 # Monotone functions, with the least and the greatest argument of each.
 _MONOTONE = {
     **dict.fromkeys(["exp", "expm1", "tanh", "sigmoid", "erf"], (None, None)),
@@ -35,6 +35,8 @@ _MONOTONE = {
     **dict.fromkeys(["asin", "acos"], (-1, 1)),
     "log1p": (-1, None),
 }
+# A bound that is NaN gives these a bound that is NaN or a doubt, so it need not be looked for yet.
+_KEEPING_NAN = {"add", "sub", "neg", "mul", "div", "square", "abs", "sqrt", "root", "exp", "expm1"}
 
 
 class Interval(NamedTuple):
@@ -64,18 +66,11 @@ def enclose(roots: Iterable[Expr], box: Mapping[Expr, Interval]) -> list[Interva
             return Interval(args[1].low, args[2].high)
         if node.op == "where":
             return _where(*args)
-        if node.op in ("add", "sub", "neg"):
-            return Interval(*_sum(node.op, *args), reduce(Expr.__or__, (arg.doubt for arg in args)))
         low, high, doubt = _bounds(node, *args)
-        return Interval(low, high, reduce(Expr.__or__, (arg.unsure() for arg in args), doubt))
+        inherited = (arg.doubt if node.op in _KEEPING_NAN else arg.unsure() for arg in args)
+        return Interval(low, high, reduce(Expr.__or__, inherited, doubt))
 
     return fold(roots, rule, lambda node: node in box or not node.uses & names)
-
-
-def _sum(op: str, a: Interval, b: Interval | None = None) -> tuple[Expr, Expr]:
-    if b is None:
-        return -a.high, -a.low
-    return (a.low + b.low, a.high + b.high) if op == "add" else (a.low - b.high, a.high - b.low)
 
 
 def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:
@@ -90,6 +85,9 @@ def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:
 
 def _hull(values: list[Expr]) -> Interval:
     values = list(dict.fromkeys(values))
+    if len(values) == 2:
+        # Either's NaN comes out in a bound.
+        return Interval(smaller(*values), larger(*reversed(values)))
     pairs = zip(values[::2], [*values[1::2], values[0]], strict=False) if values[0].kind in _MARGIN else ()
     doubt = reduce(Expr.__or__, (apply("unordered", a, b) for a, b in pairs), FALSE)
     return Interval(reduce(smaller, values), reduce(larger, values), doubt)
@@ -107,8 +105,10 @@ def _bounds(node: Expr, *args: Interval) -> Interval:
     def at(*values: Expr) -> Expr:
         return rebuilt(node, values)
 
+    if op in ("sub", "neg"):
+        return Interval(a.low - b.high, a.high - b.low) if op == "sub" else Interval(-a.high, -a.low)
     if op in ("square", "abs"):
-        return Interval(at(larger(larger(a.low, -a.high), 0)), at(a.size()))
+        return Interval(at(larger(0, larger(-a.high, a.low))), at(a.size()))
     if op in _EXACTLY_RISING or (op in ("and", "or") and node.kind == TRUTH):
         return Interval(at(*(arg.low for arg in args)), at(*(arg.high for arg in args)))
     if op in _MONOTONE:
@@ -144,13 +144,13 @@ def _bounds(node: Expr, *args: Interval) -> Interval:
 
 
 def _by_corners(op: str, corners: list[Expr], a: Interval, b: Interval) -> Interval:
-    low, high, doubt = _hull(corners)
+    low, high, doubt = hull = _hull(corners)
     if op == "mul":
         return Interval(low, high, doubt)
     if op == "div":
         return Interval(low, high, doubt | ((b.low <= 0) & (b.high >= 0)))
     across = (a.low < 0) & (a.high >= 0)
-    doubt = doubt | (across & (b.low <= 0)) | ((a.low < 0) & (b.low < b.high))
+    doubt = hull.unsure() | (across & (b.low <= 0)) | ((a.low < 0) & (b.low < b.high))
     return _widened(Interval(where(across, smaller(low, 0), low), high, doubt))
 
 
@@ -162,4 +162,4 @@ def _wave(angle: Interval, ends: Interval, crest: float) -> Interval:
         margin = _MARGIN[first.kind]
         return apply("ceil", first - (turn + margin)) <= last - (turn - margin)
 
-    return Interval(where(passes(crest + 0.5), -1, ends.low), where(passes(crest), 1, ends.high), ends.doubt)
+    return Interval(where(passes(crest + 0.5), -1, ends.low), where(passes(crest), 1, ends.high), ends.unsure())

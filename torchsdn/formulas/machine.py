@@ -27,6 +27,11 @@ def _processor() -> tuple[str, str, str]:
     return llvm.get_process_triple(), llvm.get_host_cpu_name(), features
 
 
+def has_mask_registers() -> bool:
+    """Without them, a truth for each lane takes a whole vector register, and there are fewer and shorter ones."""
+    return "+avx512vl" in _processor()[2].split(",")
+
+
 def _target() -> Any:
     triple, cpu, features = _processor()
     return llvm.Target.from_triple(triple).create_target_machine(cpu, features, opt=2, codemodel="jitdefault", jit=True)

@@ -27,6 +27,7 @@ from torchsdn.formulas.expression import (
     symbol,
     where,
 )
+from torchsdn.formulas.machine import has_mask_registers
 from torchsdn.formulas.pairs import Terms
 
 ZERO = constant(0, DOUBLE)
@@ -93,9 +94,17 @@ def bound_to(columns: list[Column], values: Mapping[Expr, Expr]) -> list[Column]
 def add_pair(code: Code, sums: dict[str, Variable], columns: list[Column], active: Expr) -> None:
     for name, mask, factor, value, _ in columns:
         before = code[sums[name]]
-        factor, value, one = factor.to(before.kind), value.to(before.kind), constant(1, before.kind)
-        after = before + factor * value if one in (factor, value) else multiply_add(factor, value, before)
-        code[sums[name]] = where(active & mask, after, before)
+        code[sums[name]] = _added(before, factor.to(before.kind), value.to(before.kind), active & mask)
+
+
+def _added(before: Expr, factor: Expr, value: Expr, mask: Expr) -> Expr:
+    plain = constant(1, before.kind) in (factor, value)
+    if has_mask_registers():
+        return where(mask, before + factor * value if plain else multiply_add(factor, value, before), before)
+    # Clearing lanes costs less than choosing between two vectors.
+    if plain:
+        return before + where(mask, factor * value, 0)
+    return multiply_add(where(mask, factor, 0), where(mask, value, 0), before)
 
 
 def write_totals(code: Code, job: Expr, totals: Mapping[str, Expr], terms: Terms | None = None) -> None:

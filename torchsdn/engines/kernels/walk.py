@@ -147,12 +147,17 @@ class Walk:
         with self.code.each(first, last, LANES) as tile:
             task.begin_visit()
             # Most tiles hold none of the listeners, and their loop need not look out for them.
-            own = self.code.some(wanted & (self._places >= tile) & (self._places < tile + LANES))
+            own = self.code.some(wanted & self._among(tile, tile + LANES))
             speakers = partial(self._speakers, tile, smaller(tile + LANES, last))
             for careful in (True, False):
                 with self.code.when(own if careful else ~own), speakers() as speaker:
                     task.meet(speaker, wanted & ~self._places.equals(tile + speaker.turn) if careful else wanted)
             task.end_visit(times, speakers)
+
+    def _among(self, first: Expr, last: Expr) -> Expr:
+        """Which listeners are among these speakers. Where the packet is a leaf, all are or none."""
+        place = self._places.args[0] if self._route.tree and not self._route.some_rows else self._places
+        return (place >= first) & (place < last)
 
     @contextmanager
     def _speakers(self, first: Expr, last: Expr) -> Iterator[Speaker]:
@@ -178,7 +183,7 @@ class Walk:
             with code.loop(lambda: code[cell] < end):
                 at = code[cell]
                 first, last, after = map(code.now, self._span(at))
-                inside, wanted = (self._places >= first) & (self._places < last), present & (code[resume] <= at)
+                inside, wanted = self._among(first, last), present & (code[resume] <= at)
                 found, whole = self._cell(at, last - first), code.variable(FALSE)
                 # A cell that holds all its listeners is opened without a test.
                 with code.when(outside := code.now(wanted & ~inside)):

@@ -1,0 +1,70 @@
+"""Truths in vectors, on a processor without mask registers.
+
+LLVM packs such truths into bytes for each logical operation and between blocks, and unpacks them at each use, which
+can take half of a loop's time. So they are held as words of all ones or all zeros, behind a fence that hides them.
+"""
+
+from torchsdn.formulas.expression import DOUBLE, TRUTH, WHOLE, Expr, constant, make, where
+from torchsdn.formulas.instructions import Instructions, register
+from torchsdn.formulas.machine import has_mask_registers
+
+# The words that one instruction tests.
+_TESTED = 4
+
+
+def _is_mask(expr: Expr) -> bool:
+    return expr.kind == TRUTH and expr.wide and not has_mask_registers()
+
+
+class Masks(Instructions):
+    """A wide truth's register holds its words."""
+
+    def _operand(self, expr: Expr, wide: bool = False) -> tuple[str, str]:
+        kind, name = super()._operand(expr, wide)
+        return (kind, self._negative(name, self.width)) if _is_mask(expr) else (kind, name)
+
+    def _negative(self, words: str, width: int) -> str:
+        return self._emit(f"icmp slt <{width} x {WHOLE}> {words}, zeroinitializer")
+
+    def _words(self, truth: Expr) -> Expr:
+        if truth.wide:
+            return register(WHOLE, self._register(truth), True)
+        return -truth.to(WHOLE)
+
+    def _compute(self, node: Expr) -> str:
+        op, args = node.op, node.args
+        if op == "cast" and _is_mask(args[0]):
+            return self._register(where(args[0], constant(1, node.kind), 0))
+        if op == "where" and _is_mask(args[0]) and not _is_mask(node):
+            return self._chosen(node)
+        if op == "register" or not _is_mask(node):
+            return super()._compute(node)
+        if op in ("and", "or", "xor"):
+            return self._register(make(op, WHOLE, tuple(map(self._words, args))))
+        whole, real = self._type(WHOLE, True), self._type(DOUBLE, True)
+        words = self._emit(f"sext {self._type(TRUTH, True)} {super()._compute(node)} to {whole}")
+        vector = real, self._emit(f"bitcast {whole} {words} to {real}")
+        fenced = self._call(real, f"llvm.arithmetic.fence.{self._suffix(DOUBLE, True)}", vector)
+        return self._emit(f"bitcast {real} {fenced} to {whole}")
+
+    def _chosen(self, node: Expr) -> str:
+        condition, yes, no = node.args
+        if condition.op == "lt" and set(condition.args) == {yes, no}:
+            # LLVM has one instruction for the larger or the smaller.
+            test = f"{self._type(TRUTH, True)} {super()._compute(condition)}"
+            return self._emit(f"select {test}, {self._typed(yes, True)}, {self._typed(no, True)}")
+        if (zero := constant(0, DOUBLE)) in (yes, no):
+            kept, words = (yes, self._words(condition)) if no is zero else (no, ~self._words(condition))
+            return self._register(make("bits", DOUBLE, (make("bits", WHOLE, (kept,)) & words,)))
+        return super()._compute(node)
+
+    def some(self, mask: Expr) -> Expr:
+        if not _is_mask(mask) or self.width <= _TESTED:
+            return super().some(mask)
+        words, joined = self._typed(self._words(mask)), "zeroinitializer"
+        for first in range(0, self.width, _TESTED):
+            lanes = f"<{_TESTED} x i32> <{', '.join(f'i32 {first + lane}' for lane in range(_TESTED))}>"
+            part = self._emit(f"shufflevector {words}, {words}, {lanes}")
+            joined = self._emit(f"or <{_TESTED} x {WHOLE}> {joined}, {part}")
+        signs = self._emit(f"bitcast <{_TESTED} x {TRUTH}> {self._negative(joined, _TESTED)} to i{_TESTED}")
+        return register(TRUTH, self._emit(f"icmp ne i{_TESTED} {signs}, 0"))
