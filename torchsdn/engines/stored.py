@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchsdn.engines.blocks import pair_values
 from torchsdn.engines.formula import EACH, one
+from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, kernels, uses_kernels
 from torchsdn.engines.program import Program
 from torchsdn.formulas.expression import FALSE
@@ -25,12 +26,12 @@ def moved_dual(
     by_kernel = g is None and problem.links is None and not torch.is_grad_enabled() and uses_kernels(y)
     if by_kernel and isinstance(formula, Formula) and formula.terms.fault is FALSE:
         if not (problem.built_in and float(rate) in problem.dual_steps):
-            fresh = formula.tape.continued()
-            symbols = [fresh.input(name, EACH, y.dtype) for name in ("g", "mu", "start")]
-            problem.dual_steps = {float(rate): (attempt(lambda: one(fresh, moved(*symbols))), fresh)}
+            tape = formula.tape.continued()
+            symbols = [tape.input(name, EACH, y.dtype) for name in ("g", "mu", "start")]
+            problem.dual_steps = {float(rate): (attempt(lambda: one(tape, moved(*symbols))), tape)}
         found, tape = problem.dual_steps[float(rate)]
         if not isinstance(found, str):
-            program, out = Program(), mu.new_empty(mu.shape)
+            program, out = Program(), fresh(mu, mu.shape)
             buffers = {"points": y.contiguous(), "mu": mu.contiguous(), "start": start.contiguous(), "out": out}
             kernels("torchsdn.engines.kernels.stored").plan(program, problem, formula.terms.g, found, tape, buffers)
             program.run()

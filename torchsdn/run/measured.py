@@ -14,6 +14,8 @@ _FIELDS = (
 )
 MEASURES = np.dtype([(name, np.float64) for name in _FIELDS])
 COLUMNS = len(_FIELDS)
+#: Those that a stored dual adds to.
+OF_MOVES = "moved", "broken", "fingerprint"
 
 # Odd constants with well-mixed bits, as signed 64-bit integers.
 POSITION_MIX, VALUE_MIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D

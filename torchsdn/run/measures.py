@@ -11,9 +11,7 @@ from torchsdn.engines.problem import MAGNITUDE, Problem, kernels, total, uses_ke
 from torchsdn.engines.program import Program
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Point
 from torchsdn.parts.spaces import FLAT
-from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
-
-_OF_MU = "moved", "broken", "fingerprint"
+from torchsdn.run.measured import COLUMNS, MEASURES, OF_MOVES, POSITION_MIX, VALUE_MIX
 
 
 def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor: Tensor, relative: float) -> np.ndarray:
@@ -26,7 +24,7 @@ def measure(old: Point, new: Point, bracket: tuple[float, Tensor] | None, floor:
     else:
         rows = _in_torch(old, new, slope, constant, floor, relative).cpu().numpy().view(MEASURES)[:, 0]
     if old.mu is not None and new.mu is not None and new.mu.numel():
-        for name, values in zip(_OF_MU, _about_mu(old.mu, new, new.mu, floor, relative), strict=True):
+        for name, values in zip(OF_MOVES, _about_mu(old.mu, new, new.mu, floor, relative), strict=True):
             rows[name] += values
     return rows
 
@@ -45,17 +43,14 @@ def _about_mu(old: Tensor, point: Point, new: Tensor, floor: Tensor, relative: f
     if not uses_kernels(new):
         moved = (new - old).abs() > dual_tolerance(new, floor, relative)
         return torch.stack([total(moved), total(~new.isfinite()), _fingerprint(new)]).cpu().numpy()
-    # The kernel takes each entry for an agent on a line, and what else it finds is not used.
+    # The kernel takes each entry for an agent on a line.
     problem = replace(point.problem, like=new.reshape(len(new), -1, 1), runs=None, mass=None, space=FLAT)
-    step = dict.fromkeys(["after", "scale", "force", "old_degree", "degree"], new) | {
-        "before": old,
-        "totals": point.totals,
-    }
+    step = {"before": old, "after": new, "scale": new, "totals": point.totals}
     share = ROUNDING_ULPS * relative
     rows = _by_kernel(
         problem, step, (0.0, floor.new_zeros((1, 1))), torch.full_like(floor, share) if share else floor, share
     )
-    return [rows[name] for name in _OF_MU]
+    return [rows[name] for name in OF_MOVES]
 
 
 def dual_tolerance(mu: Tensor, floor: Tensor, relative: float) -> Tensor:

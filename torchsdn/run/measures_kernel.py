@@ -13,7 +13,7 @@ from torchsdn.formulas.code import Code, field
 from torchsdn.formulas.elementary import bits
 from torchsdn.formulas.expression import DOUBLE, WHOLE, Expr, apply, constant, larger, load, ramp, smaller, where
 from torchsdn.formulas.values import kind_of
-from torchsdn.run.measured import COLUMNS, MEASURES, POSITION_MIX, VALUE_MIX
+from torchsdn.run.measured import COLUMNS, MEASURES, OF_MOVES, POSITION_MIX, VALUE_MIX
 
 _LANES, _CHUNK = 8, 2048
 _NAMES = MEASURES.names or ()
@@ -24,7 +24,8 @@ def plan(
     program: Program, problem: Problem, step: Fields, bracket: tuple[float, Tensor], floor: Tensor, relative: float
 ) -> None:
     """``step`` has the two points' tensors and the ``rows`` to fill. If it has ``halts``, a run's entry becomes 1 on
-    a quiet step, and more than any number of runs on one that is not finite."""
+    a quiet step, and more than any number of runs on one that is not finite. Without a ``force``, only
+    ``OF_MOVES`` are found."""
     (_, n, d), runs, masses, (slope, constants) = problem.like.shape, problem.count, problem.masses, bracket
     chunks = -(-n * d // _CHUNK)
     fields = {**step, **table_fields("constants", constants), **table_fields("masses", masses)}
@@ -32,7 +33,7 @@ def plan(
     fields["periods"] = floor.new_tensor(problem.space.periods(d)) if problem.space.wraps else None
     fields["parts"] = scratch(runs * chunks, len(_SUMS))
     kind = kind_of(problem.like.dtype), d == 1, constants.shape[1] == 1, masses is not None, problem.space.wraps
-    program.add(_measuring(*kind), runs * chunks, runs * n * d, fields)
+    program.add(_measuring(*kind, "force" in step), runs * chunks, runs * n * d, fields)
     program.add(_gathering(), runs, 0, fields)
 
 
@@ -41,8 +42,9 @@ def _zero(name: str) -> Expr:
 
 
 @cache
-def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wraps: bool) -> Entry:
+def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wraps: bool, in_full: bool) -> Entry:
     code, n, d = Code(_LANES), field("n"), field("d")
+    lanes_mixed = code.now(ramp(constant(0, WHOLE)) * POSITION_MIX)
     with code.each(code.first, code.last) as job:
         run, top = code.now(job / field("chunks")), code.now(apply("fmod", job, field("chunks")) * _CHUNK)
         sums, floor = (
@@ -65,7 +67,7 @@ def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wra
                 step = where(period < math.inf, step - period * apply("round", step / period), step)
             own = table("constants", DOUBLE, run, constant(0, WHOLE) if one_constant else agent, present)
             bracket, squared = field("slope", DOUBLE) * old_degree + own, step * step
-            mixed = bits(after + 0.0) + place * POSITION_MIX
+            mixed = bits(after + 0.0) + (lanes_mixed + first * POSITION_MIX)
             mixed = (mixed ^ apply("shr", mixed, 32)) * VALUE_MIX
             terms: dict[str, tuple[Expr, Expr | float]] = {
                 "magnitude": (present, abs(force * scale) * mass),
@@ -77,7 +79,8 @@ def _measuring(kind: str, on_line: bool, one_constant: bool, weighted: bool, wra
                 "fingerprint": (present, mixed ^ apply("shr", mixed, 29)),
             }
             for name, (mask, term) in terms.items():
-                code[sums[name]] = where(mask, (total := code[sums[name]]) + term, total)
+                if in_full or name in OF_MOVES:
+                    code[sums[name]] += where(mask, term, _zero(name))
         for column, variable in enumerate(sums.values()):
             code.write(field("parts"), job * len(_SUMS) + column, code.across(code[variable]))
     return generated(code)

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.engines.select import select
 from torchsdn.lagrangian.evaluator import Evaluator
@@ -45,7 +46,7 @@ def record_of(run: Run) -> Record:
 
     return Record(
         x=last,
-        states=torch.stack(states),
+        states=torch.stack(states, out=fresh(last, (len(states), *last.shape))),
         state_steps=torch.tensor(state_steps, device=last.device),
         lyapunov=column("value"),
         rose=column("rose", 1) > 0,

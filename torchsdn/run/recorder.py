@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from torchsdn._modes import warn_caller
+from torchsdn.engines.memory import fresh
 
 
 class Recorder:
@@ -43,7 +44,8 @@ class Recorder:
             for place in due:
                 self.offer(first + place, lambda place=place: whole(states[place][None].clone())[0])  # type: ignore[misc]
         elif due:
-            self.states += whole(states[due.start :: due.step].clone()).unbind()
+            kept = states[due.start :: due.step]
+            self.states += whole(fresh(kept, kept.shape).copy_(kept)).unbind()
             self.steps += range(first + due.start, first + len(states), due.step)
 
     def ending_with(self, step: int, last: Tensor) -> tuple[list[Tensor], list[int]]:

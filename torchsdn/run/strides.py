@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchsdn.engines.agents import plan_agents, traceable
 from torchsdn.engines.formula import formula_of
+from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, kernels, pick
 from torchsdn.engines.program import Fields, Moving, Outputs, Program
 from torchsdn.formulas.agents import AgentFormula, Agents
@@ -79,7 +80,7 @@ class Stride:
         if name not in self._rings:
             size = (rows, *(shape or like.shape))
             if name not in self.memory or self.memory[name].numel() < math.prod(size):
-                self.memory[name] = like.new_empty(math.prod(size) * 9 // 8)
+                self.memory[name] = fresh(like, [math.prod(size) * 9 // 8])
             self._rings[name] = self.memory[name][: math.prod(size)].view(size)
         return self._rings[name]
 

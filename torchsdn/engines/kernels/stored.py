@@ -25,7 +25,8 @@ def _entry(g: Expr, moved: Expr, d: int, layout: Layout) -> Entry:
     with code.each(code.first, code.last) as row:
         run, i = code.now(row / n), code.now(apply("fmod", row, n))
         own = {symbol("xi", kind, axis): load(field("points"), row * d + axis, kind) for axis in range(d)}
-        (measured,) = substitute([g], own | {symbol("i", WHOLE): i})
+        own |= {symbol("i", WHOLE): i} | ({} if layout.pair_bounds else layout.bound(kind, run, i, i))
+        (measured,) = substitute([g], own)
         code.hoist([measured, moved])
         for first, present in code.vectors(0, n):
             place, other = ramp(row * n + first), ramp(run * n + first) * d
