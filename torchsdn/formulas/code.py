@@ -92,6 +92,11 @@ class Code(Masks):
     def lane(self, vector: Expr, lane: int) -> Expr:
         return register(vector.kind, self._emit(f"extractelement {self._typed(vector, True)}, i32 {lane}"))
 
+    def bits(self, mask: Expr) -> Expr:
+        """A word with a one for each lane in which it holds."""
+        word = self._emit(f"bitcast {self._typed(mask, True)} to i{self.width}")
+        return register(WHOLE, self._emit(f"zext i{self.width} {word} to {WHOLE}"))
+
     def across(self, vector: Expr, op: str = "add") -> Expr:
         """The lanes combined in pairs, in a fixed order."""
         kind, step = self._type(vector.kind, True), self.width
@@ -135,6 +140,15 @@ class Code(Masks):
             at = self[counter]
             yield at
             self[counter] = at + step
+
+    @contextmanager
+    def each_bit(self, word: Expr) -> Iterator[Expr]:
+        """The places of its ones, from the lowest."""
+        rest = self.variable(word)
+        with self.loop(lambda: ~self[rest].equals(0)):
+            left = self[rest]
+            yield register(WHOLE, self._call(WHOLE, "llvm.cttz.i64", self._operand(left), ("i1", "1")))
+            self[rest] = left & (left - 1)
 
     def vectors(self, start: Operand, stop: Expr, few: bool = False) -> Iterator[tuple[Expr, Expr]]:
         """Each vector's first place, and which of its lanes lie before ``stop``.

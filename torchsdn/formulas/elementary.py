@@ -75,6 +75,12 @@ def _exponentials(z: Expr, rest: Expr | None = None) -> tuple[Expr, Expr]:
     return where(vanishes, 0, power), where(k > 60, power, multiply_add(small, scale, scale - 1))
 
 
+def above_exp(z: Expr) -> Expr:
+    """A power of two that is a little above e^z, or 0 where that is."""
+    exponent = smaller(larger(multiply_add(z.to(DOUBLE), 1 / math.log(2), 0.51), -1022), 1024)
+    return where(z < -746, 0, bits(apply("shl", bits(exponent + _ROUNDER), 52))).to(z.kind)
+
+
 def _logarithm(x: Expr, rest: Expr | None = None) -> tuple[Expr, Expr]:
     """log x in two parts, of which the first is exact, for a positive finite x. ``rest`` is what x lost."""
     tiny = x < 2.0**-1022

@@ -160,14 +160,18 @@ class Instructions:
         place, stored = self._place(address, offset, node.detail), in_memory(node.detail)
         kind = self._type(stored, node.wide)
         if node.wide:
-            rest = ("i32", "1"), self._operand(mask, True), (kind, "zeroinitializer")
-            value = self._call(kind, self._masked("load", place, stored), place, *rest)
+            value = self._load_lanes(place, stored, mask)
         else:
             value = self._emit(f"load {kind}, {' '.join(place)}, align 1")
         if node.kind == TRUTH:
             return self._emit(f"icmp ne {kind} {value}, zeroinitializer")
         extend, whole = "zext" if node.detail.startswith("u") else "sext", self._type(WHOLE, node.wide)
         return value if stored == node.kind else self._emit(f"{extend} {kind} {value} to {whole}")
+
+    def _load_lanes(self, place: tuple[str, str], stored: str, mask: Expr) -> str:
+        kind = self._type(stored, True)
+        rest = ("i32", "1"), self._operand(mask, True), (kind, "zeroinitializer")
+        return self._call(kind, self._masked("load", place, stored), place, *rest)
 
     def some(self, mask: Expr) -> Expr:
         """Whether it holds in some lane."""

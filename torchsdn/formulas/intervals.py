@@ -9,6 +9,7 @@ from collections.abc import Iterable, Mapping
 from functools import reduce
 from typing import NamedTuple
 
+from torchsdn.formulas.elementary import above_exp
 from torchsdn.formulas.expression import (
     DOUBLE,
     FALSE,
@@ -21,6 +22,7 @@ from torchsdn.formulas.expression import (
     constant,
     fold,
     larger,
+    nonnegative,
     rebuilt,
     smaller,
     where,
@@ -71,6 +73,17 @@ def enclose(roots: Iterable[Expr], box: Mapping[Expr, Interval]) -> list[Interva
         return Interval(low, high, reduce(Expr.__or__, inherited, doubt))
 
     return fold(roots, rule, lambda node: node in box or not node.uses & names)
+
+
+def ceiling(root: Expr, box: Mapping[Expr, Interval]) -> tuple[Expr, Expr]:
+    """A bound on the size alone, which may be three times too large if that is cheaper, and the doubt."""
+    while root.op == "with_slope":
+        root = root.args[0]
+    if root.op in ("exp", "sigmoid"):
+        (argument,) = enclose(root.args, box)
+        return above_exp(argument.high), argument.unsure()
+    (bounds,) = enclose([root], box)
+    return (bounds.high, bounds.doubt) if nonnegative(root) else (bounds.size(), bounds.unsure())
 
 
 def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:

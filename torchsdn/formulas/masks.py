@@ -4,7 +4,7 @@ LLVM packs such truths into bytes for each logical operation and between blocks,
 can take half of a loop's time. So they are held as words of all ones or all zeros, behind a fence that hides them.
 """
 
-from torchsdn.formulas.expression import DOUBLE, TRUTH, WHOLE, Expr, constant, make, where
+from torchsdn.formulas.expression import DOUBLE, TRUE, TRUTH, WHOLE, Expr, constant, make, where
 from torchsdn.formulas.instructions import Instructions, register
 from torchsdn.formulas.machine import has_mask_registers
 
@@ -57,6 +57,15 @@ class Masks(Instructions):
             kept, words = (yes, self._words(condition)) if no is zero else (no, ~self._words(condition))
             return self._register(make("bits", DOUBLE, (make("bits", WHOLE, (kept,)) & words,)))
         return super()._compute(node)
+
+    def _load_lanes(self, place: tuple[str, str], stored: str, mask: Expr) -> str:
+        if place[0] == "ptr" or not _is_mask(mask):
+            return super()._load_lanes(place, stored, mask)
+        # LLVM would branch on each lane, so those that are off read the frame's first word.
+        test, kind = self._typed(mask), self._type(stored, True)
+        idle = self._emit(f"getelementptr i8, ptr %frame, {self._type(WHOLE, True)} zeroinitializer")
+        safe = place[0], self._emit(f"select {test}, {' '.join(place)}, {place[0]} {idle}")
+        return self._emit(f"select {test}, {kind} {super()._load_lanes(safe, stored, TRUE)}, {kind} zeroinitializer")
 
     def some(self, mask: Expr) -> Expr:
         if not _is_mask(mask) or self.width <= _TESTED:

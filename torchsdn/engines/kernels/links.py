@@ -24,10 +24,11 @@ from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 from torchsdn.formulas.code import Code, field
 from torchsdn.formulas.expression import DOUBLE, TRUE, WHOLE, Expr, apply, constant, load, ramp, smaller, symbol
+from torchsdn.formulas.machine import has_mask_registers
 from torchsdn.formulas.pairs import Formula, Terms
 from torchsdn.formulas.values import STORAGE
 
-_LANES, _ROWS = 8, 64
+_LANES, _ROWS = 8 if has_mask_registers() else 4, 64
 # So many vectors of links are added plainly.
 _VECTORS = 16
 # On a large graph the states are far apart in memory, so they are sent for this many links ahead.

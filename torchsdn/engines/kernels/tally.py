@@ -17,6 +17,7 @@ from torchsdn.formulas.expression import (
     DOUBLE,
     FALSE,
     TRUE,
+    TRUTH,
     WHOLE,
     Expr,
     constant,
@@ -103,8 +104,12 @@ def _added(before: Expr, factor: Expr, value: Expr, mask: Expr) -> Expr:
         return where(mask, before + factor * value if plain else multiply_add(factor, value, before), before)
     # Clearing lanes costs less than choosing between two vectors.
     if plain:
-        return before + where(mask, factor * value, 0)
-    return multiply_add(where(mask, factor, 0), where(mask, value, 0), before)
+        return before + _cleared(factor * value, mask)
+    return multiply_add(_cleared(factor, mask), _cleared(value, mask), before)
+
+
+def _cleared(value: Expr, mask: Expr) -> Expr:
+    return value if mask is value.to(TRUTH) else where(mask, value, 0)
 
 
 def write_totals(code: Code, job: Expr, totals: Mapping[str, Expr], terms: Terms | None = None) -> None:

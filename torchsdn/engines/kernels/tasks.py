@@ -30,14 +30,13 @@ from torchsdn.formulas.expression import (
     larger,
     load,
     nodes,
-    nonnegative,
     ramp,
     smaller,
     substitute,
     symbol,
     where,
 )
-from torchsdn.formulas.intervals import Interval, enclose
+from torchsdn.formulas.intervals import Interval, ceiling, enclose
 from torchsdn.formulas.pairs import Terms
 
 # All the cells that a listener leaves out may change a sum by this share of its terms' size: half a rounding.
@@ -101,6 +100,10 @@ class Summing(Task):
         # More sums than registers would go through memory at every pair. Those that cost little wait for a visit's end.
         self._columns = [column for column in columns if column.name not in later]
         self._deferred = [column for column in columns if column.name in later]
+        # Sifting needs one box round the listeners. Where whole cells are added, few speakers are met in vain.
+        self.sifts = tree and terms.flat and not (ball or terms.by_mean or by_rank) and "i" not in terms.uses
+        own = (name for name in self._values if name.uses & terms.uses & {"xi", "bound"})
+        self._listeners = {name: self._span(self._values[name]) for name in own if self.sifts}
         self.outwards = not terms.flat
         self.lumps = not (layout.mass or by_rank or "j" in terms.uses)
         self._signed = {f"force{axis}": slope for axis, slope in enumerate(terms.slopes)}
@@ -113,13 +116,25 @@ class Summing(Task):
         names = dict.fromkeys(column.name for column in columns)
         return {name: self.code.variable(constant(0, self._terms.kind), True) for name in names}
 
-    def begin_visit(self) -> None:
+    def _span(self, value: Expr) -> Interval:
+        """Over the listeners."""
+        code, present = self.code, self.packet.present
+        low, high = (code.across(where(present, value, code.lane(value, 0)), op) for op in ("min", "max"))
+        return Interval(low, high)
+
+    def may_matter(self, speakers: dict[Expr, Expr]) -> Expr:
+        terms = self._terms
+        g, linked, tie = enclose(substitute([terms.g, terms.linked, terms.near_tie], speakers), self._listeners)
+        return g.unsure() | ~_never(linked) | ~_never(tie)
+
+    def begin_visit(self, wanted: Expr) -> None:
+        super().begin_visit(wanted)
         self._partial = self._zeros(self._columns)
 
-    def meet(self, speaker: Speaker, active: Expr) -> None:
-        add_pair(self.code, self._partial, bound_to(self._columns, speaker.values), active)
+    def meet(self, speaker: Speaker, other: Expr) -> None:
+        add_pair(self.code, self._partial, bound_to(self._columns, speaker.values), other)
         for _, mask, factor, *_ in bound_to(self._deferred[:1], speaker.values):
-            self.code.write(self._weights, ramp(speaker.turn * LANES), where(active & mask, factor, 0))
+            self.code.write(self._weights, ramp(speaker.turn * LANES), where(other & mask, factor, 0))
 
     def end_visit(self, times: Expr | None, again: Callable[[], AbstractContextManager[Speaker]]) -> None:
         self._tally(self._partial, times)
@@ -133,7 +148,7 @@ class Summing(Task):
 
     def _tally(self, sums: dict[str, Variable], times: Expr | None) -> None:
         for name, partial in sums.items():
-            value = self.code[partial].to(DOUBLE) * (1 if times is None else times)
+            value = where(self.wanted, self.code[partial].to(DOUBLE), 0) * (1 if times is None else times)
             self._tallies[name].add(value)
             if name in self._scales:
                 self._scales[name].add(abs(value))
@@ -146,8 +161,8 @@ class Summing(Task):
 
     def settle(self, cell: Cell, wanted: Expr) -> Expr:
         terms, code = self._terms, self.code
-        roots = [terms.g, terms.linked, terms.near_tie, terms.weight, *self._signed.values()]
-        g, linked, tie, weight, *slopes = enclose(substitute(roots, self._values), cell.box)
+        roots = [terms.g, terms.linked, terms.near_tie, *self._signed.values()]
+        g, linked, tie, *slopes = enclose(substitute(roots, self._values), cell.box)
         wanted, heard = wanted & ~g.unsure() & _never(tie), self._heard(cell.number, cell.members)
         if terms.flat:
             whole = code.now(wanted & linked.low & ~linked.doubt) if self._ball or terms.by_mean else None
@@ -156,7 +171,7 @@ class Summing(Task):
                     (self._add_moments if self._ball else self._add_mean)(cell, heard, whole)
             return wanted & _never(linked) if whole is None else whole | (wanted & _never(linked))
         # A cell's share of what may be left out is its share of the agents.
-        largest, doubt = (weight.high, weight.doubt) if nonnegative(terms.weight) else (weight.size(), weight.unsure())
+        largest, doubt = ceiling(substitute([terms.weight], self._values)[0], cell.box)
         most = largest.to(DOUBLE) * (
             self._heard(self.packet.run * field("cells"), field("n")) / _NEGLIGIBLE[terms.kind]
         )
@@ -239,9 +254,9 @@ class Ranking(Task):
         g, j = enclose([self._g, symbol("j", WHOLE)], cell.box)
         return wanted & ~g.unsure() & ~self._admits(g.low, j.low)
 
-    def meet(self, speaker: Speaker, active: Expr) -> None:
+    def meet(self, speaker: Speaker, other: Expr) -> None:
         code, (g, j) = self.code, substitute([self._g, symbol("j", WHOLE)], speaker.values)
-        with code.when(admitted := code.now(active & self._admits(g, j))):
+        with code.when(admitted := code.now(self.wanted & other & self._admits(g, j))):
             # The newcomer takes its place, and each that it pushes down takes the next.
             moving = (
                 code.variable(where(admitted, g, math.inf), True),
@@ -277,9 +292,9 @@ class Listing(Task):
     def settle(self, cell: Cell, wanted: Expr) -> Expr:
         return wanted & _never(enclose(self._link[:1], cell.box)[0])
 
-    def meet(self, speaker: Speaker, active: Expr) -> None:
+    def meet(self, speaker: Speaker, other: Expr) -> None:
         code, (linked, weight) = self.code, substitute(self._link, speaker.values)
-        linked, cursor = code.now(active & linked), code[self._cursor]
+        linked, cursor = code.now(self.wanted & other & linked), code[self._cursor]
         with code.when(linked & ~field("speakers").equals(0)):
             code.write(field("speakers"), cursor, speaker.values[symbol("j", WHOLE)], linked)
             code.write(field("weights"), cursor, weight, linked)

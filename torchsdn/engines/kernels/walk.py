@@ -62,9 +62,11 @@ class Task:
     #: Whether to begin at the packet's own leaf, so as to know early what is near. The order of a listener's sums then
     #: depends on its packet.
     outwards = False
+    #: Whether a meeting costs so much that a first pass should pick the speakers who matter.
+    sifts = False
 
     def __init__(self, packet: Packet) -> None:
-        self.packet, self.code = packet, packet.code
+        self.packet, self.code, self.wanted = packet, packet.code, packet.present
 
     def settle(self, cell: Cell, wanted: Expr) -> Expr:
         """Deal with a whole cell for those of the ``wanted`` lanes that need not open it, and return which they are."""
@@ -74,10 +76,16 @@ class Task:
         """For which lanes nothing within the cell could be settled, so that its parts need no test."""
         return FALSE
 
-    def begin_visit(self) -> None:
-        pass
+    def may_matter(self, speakers: dict[Expr, Expr]) -> Expr:
+        """With a speaker in each lane: which of them some listener may need. It is asked only if the task ``sifts``."""
+        return TRUE
 
-    def meet(self, speaker: Speaker, active: Expr) -> None:
+    def begin_visit(self, wanted: Expr) -> None:
+        """The visit counts for the ``wanted`` lanes alone."""
+        self.wanted = wanted
+
+    def meet(self, speaker: Speaker, other: Expr) -> None:
+        """``other`` holds for the listeners that are not the speaker."""
         raise NotImplementedError
 
     def end_visit(self, times: Expr | None, again: Callable[[], AbstractContextManager[Speaker]]) -> None:
@@ -143,16 +151,29 @@ class Walk:
             values[symbol("mu", kind)] = load(field("mu"), (agents + self._start) * field("n") + j, kind, present)
         return values
 
-    def _visit(self, task: Task, first: Expr, last: Expr, wanted: Expr, times: Expr | None) -> None:
-        with self.code.each(first, last, LANES) as tile:
-            task.begin_visit()
-            # Most tiles hold none of the listeners, and their loop need not look out for them.
-            own = self.code.some(wanted & self._among(tile, tile + LANES))
-            speakers = partial(self._speakers, tile, smaller(tile + LANES, last))
-            for careful in (True, False):
-                with self.code.when(own if careful else ~own), speakers() as speaker:
-                    task.meet(speaker, wanted & ~self._places.equals(tile + speaker.turn) if careful else wanted)
-            task.end_visit(times, speakers)
+    def _visit(self, task: Task, first: Expr, last: Expr, wanted: Expr, times: Expr | None, sure: Expr = TRUE) -> None:
+        """``sure`` says that all these speakers are known to matter."""
+        code = self.code
+        with code.each(first, last, LANES) as tile:
+            end = smaller(tile + LANES, last)
+            chosen = self._sifted(task, tile, end, sure) if task.sifts else None
+            speakers = partial(self._speakers, tile, end, chosen)
+            with code.when(TRUE if chosen is None else ~chosen.equals(0)):
+                task.begin_visit(wanted)
+                # Most tiles hold none of the listeners, and their loop need not look out for them.
+                own = code.some(wanted & self._among(tile, tile + LANES))
+                for careful in (True, False):
+                    with code.when(own if careful else ~own), speakers() as speaker:
+                        task.meet(speaker, ~self._places.equals(tile + speaker.turn) if careful else TRUE)
+                task.end_visit(times, speakers)
+
+    def _sifted(self, task: Task, first: Expr, last: Expr, sure: Expr) -> Expr:
+        """A bit for each of these speakers who may matter."""
+        code = self.code
+        chosen = code.variable(apply("shl", 1, last - first) - 1)
+        with code.when(~sure & (last - first).equals(LANES)):
+            code[chosen] = code.bits(task.may_matter(self._speaker(ramp(first))))
+        return code[chosen]
 
     def _among(self, first: Expr, last: Expr) -> Expr:
         """Which listeners are among these speakers. Where the packet is a leaf, all are or none."""
@@ -160,9 +181,12 @@ class Walk:
         return (place >= first) & (place < last)
 
     @contextmanager
-    def _speakers(self, first: Expr, last: Expr) -> Iterator[Speaker]:
-        with self.code.each(first, last) as place:
-            yield Speaker(place - first, {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)})
+    def _speakers(self, first: Expr, last: Expr, chosen: Expr | None) -> Iterator[Speaker]:
+        with self.code.each(0, last - first) if chosen is None else self.code.each_bit(chosen) as turn:
+            yield Speaker(turn, self._speaker(first + turn))
+
+    def _speaker(self, place: Expr) -> dict[Expr, Expr]:
+        return {symbol("j", WHOLE): self._agent(place), **self._state("xj", place)}
 
     def _span(self, cell: Expr) -> list[Expr]:
         """Its first point, the one after its last, and the cell after its descendants."""
@@ -185,8 +209,9 @@ class Walk:
                 first, last, after = map(code.now, self._span(at))
                 inside, wanted = self._among(first, last), present & (code[resume] <= at)
                 found, whole = self._cell(at, last - first), code.variable(FALSE)
-                # A cell that holds all its listeners is opened without a test.
-                with code.when(outside := code.now(wanted & ~inside)):
+                # A cell that holds all its listeners is opened without a test, and so is a leaf that will be sifted.
+                tested = after > at + 1 if task.sifts else TRUE
+                with code.when(outside := code.now(wanted & ~inside & tested)):
                     settled = code.now(task.settle(found, outside))
                     code[resume] = where(settled, after, code[resume])
                     code[whole] = ~code.some(wanted & ~settled & ~task.surely_near(found))
@@ -196,7 +221,7 @@ class Walk:
                 code[cell] = where(opened & ~leaf, at + 1, after)
                 with code.when(opened & leaf):
                     times = where(lump, last - first, 1).to(DOUBLE) if task.lumps else None
-                    self._visit(task, first, where(lump, first + 1, last), wanted, times)
+                    self._visit(task, first, where(lump, first + 1, last), wanted, times, code[whole])
             code[depth] -= 1
 
     def _cell(self, cell: Expr, members: Expr) -> Cell:
