@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.formula import formula_of
+from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import MAGNITUDE, Problem, Sums, uses_kernels
 from torchsdn.engines.program import Buffer, Outputs, Program
 from torchsdn.formulas.expression import FALSE
@@ -30,7 +31,7 @@ class Engine:
         """``x`` and ``mu`` hold the problem's runs only. A state that is not finite must not crash or hang."""
         if uses_kernels(x) and self.has_kernels(problem):
             rows, program = (problem.count, len(problem.rows)), Program()
-            degree, force = x.new_empty(rows), x.new_empty((*rows, x.shape[2]))
+            degree, force = fresh(x, rows), fresh(x, (*rows, x.shape[2]))
             bend = torch.empty_like(force) if curvature and problem.radius is None else None
             totals = x.new_empty((problem.count, 4), dtype=torch.float64)
             out = Outputs(degree, force, bend, totals)

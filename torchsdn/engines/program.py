@@ -73,11 +73,16 @@ class Program:
         tape: Tape | None = None,
         *,
         threads_itself: bool = False,
+        even: bool = False,
     ) -> None:
-        """``work`` is a generous guess at all the jobs' nanoseconds. It changes no result."""
+        """``work`` is a generous guess at all the jobs' nanoseconds. It changes no result.
+
+        If the jobs are ``even`` in cost, each thread takes one stretch, and finds it in its own cache at the next call.
+        """
         self._needs_pool |= threads_itself
         shared = not threads_itself and jobs > 1 and work >= _SHARED_WORK and self.workers > 1
         turn = shared and max(1, min(int(_TURN_WORK * jobs / work), jobs // (2 * self.workers)))
+        turn = -(-jobs // self.workers) if shared and even and work <= _LONG_WORK else turn
         # The driver's head of a call: its address, first and last job, the jobs in a thread's turn, its frame's length.
         words: list[float] = [entry.address, 0, jobs, turn, len(entry.keys)]
         for key in entry.keys:

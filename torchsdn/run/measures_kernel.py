@@ -33,7 +33,7 @@ def plan(
     fields["periods"] = floor.new_tensor(problem.space.periods(d)) if problem.space.wraps else None
     fields["parts"] = scratch(runs * chunks, len(_SUMS))
     kind = kind_of(problem.like.dtype), d == 1, constants.shape[1] == 1, masses is not None, problem.space.wraps
-    program.add(_measuring(*kind, "force" in step), runs * chunks, runs * n * d, fields)
+    program.add(_measuring(*kind, "force" in step), runs * chunks, runs * n * d, fields, even=True)
     program.add(_gathering(), runs, 0, fields)
 
 

@@ -38,7 +38,7 @@ def plan(
     (count, n), chunks = shape, -(-shape[1] // _CHUNK)
     parts = None if totals is None else scratch(count, chunks, 4)
     fields = {**buffers, "n": n, "chunks": chunks, "runs": runs, "parts": parts}
-    program.add(_entry(formula.terms), count * chunks, 2 * count * n * len(buffers), fields, formula.tape)
+    program.add(_entry(formula.terms), count * chunks, 2 * count * n * len(buffers), fields, formula.tape, even=True)
     if parts is not None and totals is not None:
         add_up(program, parts, totals, 1.0, totals)
 

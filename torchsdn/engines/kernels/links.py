@@ -53,7 +53,8 @@ def plan(program: Program, problem: Problem, x: Buffer, mu: Tensor | None, out: 
         fields |= {"strengths": links.weight, "edge": links.edge, "edges": links.edges}
         graph = _Graph(None if links.weight is None else STORAGE[links.weight.dtype], n * d > _STATES_IN_CACHE)
     entry = _summing(formula.terms, Layout.of(problem), out.curvature is not None, graph)
-    program.add(entry, problem.count * parts.shape[1], problem.count * d * (2 * pairs + 10 * n), fields, formula.tape)
+    work = problem.count * d * (2 * pairs + 10 * n)
+    program.add(entry, problem.count * parts.shape[1], work, fields, formula.tape, even=links is None)
     add_up(program, parts, out.totals, 0.5)
 
 

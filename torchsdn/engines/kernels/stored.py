@@ -16,7 +16,7 @@ _LANES = 8
 def plan(program: Program, problem: Problem, g: Expr, moved: Expr, tape: Tape, buffers: Fields) -> None:
     _, n, d = problem.like.shape
     entry, rows = _entry(g, moved, d, Layout.of(problem)), problem.count * n
-    program.add(entry, rows, rows * n * d, {**setting_fields(problem), **buffers}, tape)
+    program.add(entry, rows, rows * n * d, {**setting_fields(problem), **buffers}, tape, even=True)
 
 
 @cache

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn.engines.kernels.entries import generated
+from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import MAGNITUDE, Problem, two_sum
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 from torchsdn.formulas.calculus import factored
@@ -180,4 +181,4 @@ def setting_fields(problem: Problem) -> Fields:
 
 
 def scratch(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-    return torch.empty(shape, dtype=dtype, device=_CPU)
+    return fresh(torch.empty(0, dtype=dtype, device=_CPU), shape)
