@@ -123,6 +123,15 @@ class Code(Masks):
             yield
         self._begin(done)
 
+    def either(self, condition: Expr) -> Iterator[bool]:
+        """The body of the ``for`` is written twice: for where it holds in some lane, and for where it does not."""
+        yes, no, done = (self._name("b") for _ in range(3))
+        self._branch(condition, yes, no)
+        for label in (yes, no):
+            with self._scope(label, done):
+                yield label == yes
+        self._begin(done)
+
     @contextmanager
     def loop(self, condition: Callable[[], Expr]) -> Iterator[None]:
         head, body, done = (self._name("b") for _ in range(3))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchsdn.engines.kernels.entries import generated
 from torchsdn.engines.kernels.tally import (
     ZERO,
+    Column,
     Layout,
     Tally,
     add_pair,
@@ -22,7 +23,7 @@ from torchsdn.engines.kernels.tally import (
 )
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
-from torchsdn.formulas.code import Code, field
+from torchsdn.formulas.code import Code, Variable, field
 from torchsdn.formulas.expression import DOUBLE, TRUE, WHOLE, Expr, apply, constant, load, ramp, smaller, symbol
 from torchsdn.formulas.machine import has_mask_registers
 from torchsdn.formulas.pairs import Formula, Terms
@@ -65,23 +66,32 @@ def _state(terms: Terms, name: str, place: Expr, mask: Expr = TRUE) -> dict[Expr
 
 def _speakers(
     code: Code, terms: Terms, layout: Layout, graph: _Graph | None, run: Expr, i: Expr, link: Expr, present: Expr
-) -> tuple[dict[Expr, Expr], Expr]:
-    """What the symbols stand for in a vector of a listener's links, and which lanes hold one."""
+) -> dict[Expr, Expr]:
+    """What the symbols stand for in a vector of a listener's links."""
     kind, start, links = terms.kind, run * field("n"), ramp(link)
     fixed = constant(1, kind)
     if graph is None:
-        j, stored, active = links, links + (start + i) * field("n"), present & ~links.equals(i)
+        j, stored = links, links + (start + i) * field("n")
     else:
         for lane in range(_LANES * graph.large):
             coming = load(field("speakers"), smaller(link + (_AHEAD + lane), field("links") - 1), "i32")
             code.prefetch(field("points"), (coming + start) * terms.d, kind)
         j, edge = (load(field(name), links, "i32", present) for name in ("speakers", "edge"))
-        stored, active = edge + run * field("edges"), present
+        stored = edge + run * field("edges")
         fixed = load(field("strengths"), links, graph.strengths, present).to(kind) if graph.strengths else fixed
     values = {symbol("j", WHOLE): j, **_state(terms, "xj", j + start, present)}
     values[symbol("strength", kind)] = fixed * table("masses", kind, run, j, present) if layout.mass else fixed
     values[symbol("mu", kind)] = load(field("mu"), stored, kind, present)
-    return values | (layout.bound(kind, run, i, j, present) if layout.pair_bounds else {}), active
+    return values | (layout.bound(kind, run, i, j, present) if layout.pair_bounds else {})
+
+
+def _meet(code: Code, sums: dict[str, Variable], pairs: list[Column], link: Expr, present: Expr, own: Expr | None) -> None:
+    """``own`` is the listener's place among its links, if it has one. Only that vector must look out for it."""
+    if own is None or present is not TRUE:
+        add_pair(code, sums, pairs, present if own is None else present & ~ramp(link).equals(own))
+        return
+    for careful in code.either((link <= own) & (own < link + _LANES)):
+        add_pair(code, sums, pairs, ~ramp(link).equals(own) if careful else TRUE)
 
 
 @cache
@@ -109,8 +119,8 @@ def _summing(terms: Terms, layout: Layout, curvature: bool, graph: _Graph | None
             with code.each(first, last, _LANES * _VECTORS) as batch:
                 partial = {name: code.variable(ZERO, True) for name in [*sums, *totals]}
                 for link, present in code.vectors(batch, smaller(batch + _LANES * _VECTORS, last), bool(graph)):
-                    speakers, active = _speakers(code, terms, layout, graph, run, i, link, present)
-                    add_pair(code, partial, bound_to(own, speakers), active)
+                    pairs = bound_to(own, _speakers(code, terms, layout, graph, run, i, link, present))
+                    _meet(code, partial, pairs, link, present, i if graph is None else None)
                 for name, variable in sums.items():
                     code[variable] += code[partial[name]]
                 for name, tally in totals.items():

@@ -161,9 +161,8 @@ class Walk:
             with code.when(TRUE if chosen is None else ~chosen.equals(0)):
                 task.begin_visit(wanted)
                 # Most tiles hold none of the listeners, and their loop need not look out for them.
-                own = code.some(wanted & self._among(tile, tile + LANES))
-                for careful in (True, False):
-                    with code.when(own if careful else ~own), speakers() as speaker:
+                for careful in code.either(wanted & self._among(tile, tile + LANES)):
+                    with speakers() as speaker:
                         task.meet(speaker, ~self._places.equals(tile + speaker.turn) if careful else TRUE)
                 task.end_visit(times, speakers)
 
