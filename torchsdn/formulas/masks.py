@@ -4,7 +4,7 @@ LLVM packs such truths into bytes for each logical operation and between blocks,
 can take half of a loop's time. So they are held as words of all ones or all zeros, behind a fence that hides them.
 """
 
-from torchsdn.formulas.expression import DOUBLE, TRUE, TRUTH, WHOLE, Expr, constant, make, where
+from torchsdn.formulas.expression import DOUBLE, TRUE, TRUTH, WHOLE, Expr, constant, make, nodes, substitute, where
 from torchsdn.formulas.instructions import Instructions, register
 from torchsdn.formulas.machine import has_mask_registers
 
@@ -37,6 +37,11 @@ class Masks(Instructions):
             return self._register(where(args[0], constant(1, node.kind), 0))
         if op == "where" and _is_mask(args[0]) and not _is_mask(node):
             return self._chosen(node)
+        if op == "load" and not has_mask_registers() and (lanes := self._strided(node)):
+            kind, vector = self._type(node.kind, True), "poison"
+            for lane, value in enumerate(lanes):
+                vector = self._emit(f"insertelement {kind} {vector}, {self._typed(value)}, i32 {lane}")
+            return vector
         if op == "register" or not _is_mask(node):
             return super()._compute(node)
         if op in ("and", "or", "xor"):
@@ -57,6 +62,15 @@ class Masks(Instructions):
             kept, words = (yes, self._words(condition)) if no is zero else (no, ~self._words(condition))
             return self._register(make("bits", DOUBLE, (make("bits", WHOLE, (kept,)) & words,)))
         return super()._compute(node)
+
+    def _strided(self, node: Expr) -> list[Expr]:
+        """Each lane's own load, where the places can be found without vectors."""
+        _, offset, mask = node.args
+        ramps = [each for each in nodes([offset]) if each.op == "ramp"]
+        if mask is not TRUE or offset in ramps or not ramps or node.kind == TRUTH:
+            return []
+        lanes = [substitute([node], {r: r.args[0] + lane for r in ramps})[0] for lane in range(self.width)]
+        return [] if lanes[0].wide else lanes
 
     def _load_lanes(self, place: tuple[str, str], stored: str, mask: Expr) -> str:
         if place[0] == "ptr" or not _is_mask(mask):

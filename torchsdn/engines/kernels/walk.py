@@ -31,6 +31,7 @@ from torchsdn.formulas.pairs import Terms
 # Listeners in a packet, and the most speakers in one visit. So few terms can be added plainly.
 LANES = 16
 _DEEPEST = 64
+_LARGEST_SIFTED = 2 * LANES
 
 
 class Packet(NamedTuple):
@@ -208,15 +209,15 @@ class Walk:
                 first, last, after = map(code.now, self._span(at))
                 inside, wanted = self._among(first, last), present & (code[resume] <= at)
                 found, whole = self._cell(at, last - first), code.variable(FALSE)
-                # A cell that holds all its listeners is opened without a test, and so is a leaf that will be sifted.
-                tested = after > at + 1 if task.sifts else TRUE
-                with code.when(outside := code.now(wanted & ~inside & tested)):
+                # A cell that holds all its listeners is opened without a test, and so is one that will be sifted.
+                sifted = last - first <= _LARGEST_SIFTED if task.sifts else FALSE
+                with code.when(outside := code.now(wanted & ~inside & ~sifted)):
                     settled = code.now(task.settle(found, outside))
                     code[resume] = where(settled, after, code[resume])
                     code[whole] = ~code.some(wanted & ~settled & ~task.surely_near(found))
                 wanted = code.now(present & (code[resume] <= at))
                 lump = self._is_point(found) & ~code.some(wanted & inside) if task.lumps else FALSE
-                opened, leaf = code.some(wanted), lump | code[whole] | after.equals(at + 1)
+                opened, leaf = code.some(wanted), lump | code[whole] | sifted | after.equals(at + 1)
                 code[cell] = where(opened & ~leaf, at + 1, after)
                 with code.when(opened & leaf):
                     times = where(lump, last - first, 1).to(DOUBLE) if task.lumps else None
