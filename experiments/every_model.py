@@ -29,7 +29,7 @@ def ratio(name, n, seed, rounds, scale):
         model, optimizer, variants = copy.deepcopy((setup.model, setup.optimizer, setup.variants))
         start = time.perf_counter()
         # A drift is traced only if it is known to depend on the state alone, which stop_early=False would deny.
-        result = sdn.simulate(model, optimizer, steps, variants=variants, stop_early=drifts, progress=False)
+        result = sdn.simulate(model, optimizer, steps, record=0, variants=variants, stop_early=drifts, progress=False)
         return time.perf_counter() - start, result
 
     @np.errstate(all="ignore")

@@ -10,8 +10,8 @@ import torch
 import torchsdn as sdn
 from torchsdn.engines import pace, program
 from torchsdn.engines.agents import each_agent
-from torchsdn.engines.kernels import jit
-from torchsdn.formulas import machine
+from torchsdn.engines.kernels import jit, packets, tally
+from torchsdn.formulas import machine, masks
 
 EDGES = [
     0,
@@ -109,3 +109,34 @@ def test_a_long_step_says_how_long_it_takes(progress, path, monkeypatch, capsys)
     sdn.simulate(model, sdn.optim.BCD(model, m=1), 0, progress=progress)
     said = capsys.readouterr().err
     assert (said.count("one step takes about"), "% done" in said) == (progress, progress)
+
+
+def blunt(a, b):
+    gap = (a - b).abs()
+    return torch.where((gap[..., 0] > 0.01) & (gap[..., 1] < 0.2), gap.amax(-1), gap.sum(-1).clamp(min=0.005)) - 0.08
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize(
+    ("g", "dual"), [(sdn.Distance(0.1), None), (blunt, None), (sdn.Distance(0), sdn.Transfer.exponential(3000))]
+)
+def test_the_code_for_either_kind_of_processor_gives_the_same_bits(g, dual, dtype, monkeypatch):
+    x, found = torch.from_numpy(np.random.default_rng(0).random((700, 2))).to(dtype), []
+    for has_them in (True, False):
+        for module in (masks, tally):
+            monkeypatch.setattr(module, "has_mask_registers", lambda answer=has_them: answer)
+        monkeypatch.setattr(packets, "_summing", packets._summing.__wrapped__ if has_them else packets._summing)
+        model = sdn.Lagrangian(x, g, dual=dual, engine="tree")
+        (value := model()).backward()
+        found.append(torch.cat([value.detach()[None], model.x.grad.flatten(), model.degree()]))
+    assert torch.equal(*found) and found[0].isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
+@pytest.mark.parametrize("exponent", [-30, -100, -700, -735])
+def test_the_tree_leaves_a_lone_agent_its_faintest_neighbours(exponent, dtype):
+    crowd = torch.from_numpy(np.random.default_rng(0).random((400, 1))) * 1e-3
+    x = torch.cat([crowd, torch.ones(1, 1)]).to(dtype)
+    model = sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Transfer.exponential(-2 * exponent), engine="tree")
+    wanted = (exponent * (1 - x[:-1].double()).square()).exp().to(dtype).double().sum()
+    assert float(model.degree()[-1]) == pytest.approx(float(wanted), rel=0.02, abs=0)

@@ -48,8 +48,8 @@ class Masks(Instructions):
             return self._register(make(op, WHOLE, tuple(map(self._words, args))))
         whole, real = self._type(WHOLE, True), self._type(DOUBLE, True)
         words = self._emit(f"sext {self._type(TRUTH, True)} {super()._compute(node)} to {whole}")
-        vector = real, self._emit(f"bitcast {whole} {words} to {real}")
-        fenced = self._call(real, f"llvm.arithmetic.fence.{self._suffix(DOUBLE, True)}", vector)
+        disguised = real, self._emit(f"bitcast {whole} {words} to {real}")
+        fenced = self._call(real, f"llvm.arithmetic.fence.{self._suffix(DOUBLE, True)}", disguised)
         return self._emit(f"bitcast {real} {fenced} to {whole}")
 
     def _chosen(self, node: Expr) -> str:

@@ -9,7 +9,8 @@ from torchsdn._modes import outside_inference_mode
 from torchsdn.engines import probe
 from torchsdn.engines.agents import each_agent, traceable
 from torchsdn.engines.dense import derivative, diagonal
-from torchsdn.engines.problem import Problem, Sums, as_runs, pick, total
+from torchsdn.engines.memory import fresh
+from torchsdn.engines.problem import Problem, Sums, as_runs, pick, total, uses_kernels
 from torchsdn.engines.program import Outputs, Program
 from torchsdn.engines.select import Engines
 from torchsdn.formulas.agents import AgentFormula, Agents, Columns
@@ -86,7 +87,8 @@ class Evaluator:
                 f"the dual stores a value for each pair, so z must hold the same agents as x, {tuple(self.state.shape)}"
             )
         mu = stored.mu if self.state.ndim == 3 else stored.mu[None]
-        return pick(mu, problem.runs).to(problem.like, copy=True)
+        mu = pick(mu, problem.runs)
+        return fresh(problem.like, mu.shape).copy_(mu) if uses_kernels(problem.like) else mu.to(problem.like, copy=True)
 
     def sums(self, problem: Problem, y: Tensor, mu: Tensor | None, curvature: bool) -> Sums:
         if not problem.built_in:

@@ -93,7 +93,7 @@ class Course:
         drift = self.variants.drift if self.variants.drifts else None
         self.stopping = Stopping(self.point, tol, self.group, drift, scheduled=scheduler is not None)
         guided = self._has_own_loss() or has_hooks(model, model.x, optimizer) or self.variants.drifts
-        self.rest = Rest(optimizer, self.point, self.stopping, plain=not guided)
+        self.rest = Rest(self.evaluator, optimizer, self.point, self.stopping, plain=not guided)
         self.measured = self.measure(self.point, self.point)
         if not np.isfinite(value := self.measured["lyapunov"]).all():
             raise ValueError(

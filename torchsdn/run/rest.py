@@ -1,6 +1,7 @@
 """Whether a run that moves no more is at rest, or only held up while a large force remains."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +20,8 @@ KINK = "the line search found no way down, as on a kink"
 # A pull is large above this share of the distances at the start, and this many times rounding and the tolerance.
 _LARGE, _ROUNDINGS, _TOLERANCES = 1e-2, 16, 128
 _SAMPLE = 1024
+# Few runs ask for the pulls at the start, but a larger start is not worth its memory until then.
+_MOST_KEPT = 2**22
 
 
 class Rest:
@@ -27,8 +30,13 @@ class Rest:
     ``plain`` says that nothing but the optimizer moves the state, and nothing but the model's force guides it.
     """
 
-    def __init__(self, optimizer: torch.optim.Optimizer, start: Point, stopping: Stopping, *, plain: bool) -> None:
-        self._optimizer, self._start, self._stopping, self.plain = optimizer, start, stopping, plain
+    def __init__(
+        self, model: Evaluator, optimizer: torch.optim.Optimizer, start: Point, stopping: Stopping, *, plain: bool
+    ) -> None:
+        self._optimizer, self._stopping, self.plain = optimizer, stopping, plain
+        self._start: Point | np.ndarray = replace(start, mu=None)
+        if start.y.numel() > _MOST_KEPT:
+            self._first_pulls(model)
         self.by_turns = isinstance(optimizer, Method) and optimizer.by_turns
 
     def pulls(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> np.ndarray:
@@ -115,7 +123,9 @@ class Rest:
         return self._stalls(model, group, point, force * (step.abs() <= quiet), lengths, runs, sizes)
 
     def _first_pulls(self, model: Evaluator) -> np.ndarray:
-        return _largest(_pull(model, self._start, self._start.force))
+        if isinstance(self._start, Point):
+            self._start = _largest(_pull(model, self._start, self._start.force))
+        return self._start
 
     @cached_property
     def _is_stock(self) -> bool:

@@ -85,7 +85,9 @@ def _speakers(
     return values | (layout.bound(kind, run, i, j, present) if layout.pair_bounds else {})
 
 
-def _meet(code: Code, sums: dict[str, Variable], pairs: list[Column], link: Expr, present: Expr, own: Expr | None) -> None:
+def _meet(
+    code: Code, sums: dict[str, Variable], pairs: list[Column], link: Expr, present: Expr, own: Expr | None
+) -> None:
     """``own`` is the listener's place among its links, if it has one. Only that vector must look out for it."""
     if own is None or present is not TRUE:
         add_pair(code, sums, pairs, present if own is None else present & ~ramp(link).equals(own))
