@@ -23,7 +23,8 @@ def plan(program: Program, problem: Problem, x: Buffer, out: Outputs) -> None:
 
 @cache
 def _entry(kind: str, d: int) -> Entry:
-    code, n = Code(_LANES), field("n")
+    # With many coordinates, a second copy of each loop would take long to compile.
+    code, n, few = Code(_LANES), field("n"), d > _LANES
     with code.each(code.first, code.last) as run:
         count, origin = (
             code.now(n.to(DOUBLE)),
@@ -36,20 +37,19 @@ def _entry(kind: str, d: int) -> Entry:
             return [where(present, x.to(DOUBLE) - first.to(DOUBLE), 0) for x, first in zip(states, origin, strict=True)]
 
         sums, squares = [Tally(code) for _ in range(d)], Tally(code)
-        with code.each(0, n, _LANES) as first:
-            for tally, offset in zip(sums, offsets(ramp(first), ramp(first) < n), strict=True):
+        for first, present in code.vectors(0, n, few):
+            for tally, offset in zip(sums, offsets(ramp(first), present), strict=True):
                 tally.add(offset)
         shifts = [code.now(code.across(tally.total()) / count) for tally in sums]
 
         def gaps(agents: Expr, present: Expr) -> list[Expr]:
             return [offset - shift for offset, shift in zip(offsets(agents, present), shifts, strict=True)]
 
-        with code.each(0, n, _LANES) as first:
-            present = ramp(first) < n
+        for first, present in code.vectors(0, n, few):
             squares.add(where(present, added(gap * gap for gap in gaps(ramp(first), present)), 0))
         scatter, energy, size = code.across(squares.total()), Tally(code), Tally(code, False)
-        with code.each(0, field("rows"), _LANES) as first:
-            present, agents = ramp(first) < field("rows"), ramp(first + field("first_row"))
+        for first, present in code.vectors(0, field("rows"), few):
+            agents = ramp(first + field("first_row"))
             own, row = gaps(agents, present), ramp(first + run * field("rows"))
             code.write(field("degree"), row, (count - 1).to(kind), present)
             for axis, gap in enumerate(own):

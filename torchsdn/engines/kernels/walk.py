@@ -20,6 +20,7 @@ from torchsdn.formulas.expression import (
     apply,
     constant,
     load,
+    nodes,
     ramp,
     smaller,
     symbol,
@@ -30,8 +31,7 @@ from torchsdn.formulas.pairs import Terms
 
 # Listeners in a packet, and the most speakers in one visit. So few terms can be added plainly.
 LANES = 16
-_DEEPEST = 64
-_LARGEST_SIFTED = 2 * LANES
+_DEEPEST, _LARGEST_SIFTED, _LONG_FORMULA = 64, 2 * LANES, 200
 
 
 class Packet(NamedTuple):
@@ -63,7 +63,7 @@ class Task:
     #: Whether to begin at the packet's own leaf, so as to know early what is near. The order of a listener's sums then
     #: depends on its packet.
     outwards = False
-    #: Whether a meeting costs so much that a first pass should pick the speakers who matter.
+    #: Whether a first pass over a small cell picks the speakers who may matter, in place of the cell's test.
     sifts = False
 
     def __init__(self, packet: Packet) -> None:
@@ -113,6 +113,8 @@ class Walk:
         """``words`` of ``scratch`` are for the task."""
         self.code = code = Code(LANES)
         self._terms, self._route, self._parts = terms, route, parts
+        # A second copy of a long formula would double the time to compile it, and save next to nothing.
+        self._long = len(nodes([terms.g, *terms.slopes])) > _LONG_FORMULA
         self._stack = code.scratch(constant(_DEEPEST, WHOLE))
         self.scratch = self._stack if words is None else code.scratch(words)
 
@@ -162,7 +164,7 @@ class Walk:
             with code.when(TRUE if chosen is None else ~chosen.equals(0)):
                 task.begin_visit(wanted)
                 # Most tiles hold none of the listeners, and their loop need not look out for them.
-                for careful in code.either(wanted & self._among(tile, tile + LANES)):
+                for careful in [True] if self._long else code.either(wanted & self._among(tile, tile + LANES)):
                     with speakers() as speaker:
                         task.meet(speaker, ~self._places.equals(tile + speaker.turn) if careful else TRUE)
                 task.end_visit(times, speakers)
