@@ -3,8 +3,9 @@
 import sys
 import traceback
 import warnings
-from contextlib import ExitStack, nullcontext
+from contextlib import contextmanager, nullcontext
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,6 +18,7 @@ import torchsdn as sdn
 from torchsdn import optim
 from torchsdn.engines.problem import pure_torch
 from torchsdn.engines.select import ENGINES
+from torchsdn.run.loop import Run
 
 N = 24
 # Their results, or the sizes of those, are needed on the host. A tensor made from a list has been copied from it.
@@ -46,16 +48,16 @@ class Waits(TorchDispatchMode):
         return result
 
 
-class SecondStep(ExitStack):
-    """Stands in for a scheduler, to count from the end of the first step to the end of the second."""
+@contextmanager
+def second_step():
+    waits, advance = Waits(), Run.advance
 
-    def __init__(self, optimizer):
-        super().__init__()
-        self.optimizer, self.waits = optimizer, None
+    def counted(run, *arguments):
+        with waits if run.step == 1 else nullcontext():
+            advance(run, *arguments)
 
-    def step(self):
-        self.close()
-        self.waits = self.waits or self.enter_context(Waits())
+    with mock.patch.object(Run, "advance", counted):
+        yield waits
 
 
 def points(*shape, seed=0):
@@ -151,12 +153,12 @@ def assert_same(found, expected, device):
 def a_run(names, device):
     def outputs(device):
         model, optimizer, variants = build(device, names)
-        with pure_torch() if device == "cpu" else nullcontext(), SecondStep(optimizer) as second:
-            result = sdn.simulate(model, optimizer, 2, scheduler=second, variants=variants)
+        with pure_torch() if device == "cpu" else nullcontext(), second_step() as waits:
+            result = sdn.simulate(model, optimizer, 2, variants=variants)
             model().backward()
         assert len(result.states) == 3 and str(result)
         tensors = [result.states, result.lyapunov, model.x.grad, model.network().to_dense()]
-        return tensors, result.certificate.verdict, second.waits
+        return tensors, result.certificate.verdict, waits
 
     (found, verdict, waits), (expected, on_the_cpu, _) = outputs(device), outputs("cpu")
     assert_same(found, expected, device)
