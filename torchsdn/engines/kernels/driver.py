@@ -28,6 +28,26 @@ def call(typing: Any, address: Any, frame: Any, first: Any, last: Any, worker: A
     return types.none(*[types.int64] * 5), lower
 
 
+@intrinsic
+def _draw(typing: Any, address: Any, count: Any) -> Any:
+    """Add to the number at this address, as one step for all threads, and return what it was."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.atomic_rmw(
+            "add", builder.inttoptr(values[0], ir.IntType(64).as_pointer()), values[1], "monotonic"
+        )
+
+    return types.int64(types.int64, types.int64), lower
+
+
+@routine
+def _take_turns(address: int, frame: int, job: int, last: int, turn: int, queue: int, worker: int) -> None:
+    """After its own first turn a thread takes the next that is free, so one on a slower core holds no one up."""
+    while job < last:
+        call(address, frame, job, min(job + turn, last), worker)
+        job = _draw(queue, turn)
+
+
 @inline
 def _move_on(words: np.ndarray, moves: np.ndarray, step: int) -> None:
     for k in range(0, len(moves), 3):
@@ -44,7 +64,7 @@ def _halted(halts: np.ndarray, enough: int) -> bool:
 @Kernel
 def by_call(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halts: np.ndarray, enough: int) -> int:
     """The threads share each call's jobs, and wait for each other after it."""
-    start = np.int64(words.ctypes.data)
+    start, queue = np.int64(words.ctypes.data), np.empty(1, np.int64)
     for step in range(steps):
         at = 0
         while at < len(words):
@@ -53,9 +73,10 @@ def by_call(words: np.ndarray, moves: np.ndarray, steps: int, workers: int, halt
             if turn == 0:
                 call(address, frame, first, last, 0)
             else:
-                for worker in prange(workers):
-                    for job in range(first + np.int64(worker) * turn, last, workers * turn):
-                        call(address, frame, job, min(job + turn, last), np.int64(worker))
+                queue[0] = first + workers * turn
+                for thread in prange(workers):
+                    worker = np.int64(thread)
+                    _take_turns(address, frame, first + worker * turn, last, turn, np.int64(queue.ctypes.data), worker)
             at += _HEAD + words[at + 4]
         if _halted(halts, enough):
             return step + 1

@@ -91,6 +91,8 @@ class Summing(Task):
         code, self._terms, self._layout, self._ball = packet.code, terms, layout, ball
         self._values, self._weights = _values(packet, terms, by_rank), scratch
         columns = columns_of(terms, curvature, symbol("mass", terms.kind) if layout.mass else None)
+        # A ball's sizes follow from its other sums.
+        columns = [column for column in columns if not (ball and column.name == "size")]
         light = [column for column in columns if terms.d > _AT_A_TIME and _is_light(column)]
         # One weight is kept for each pair.
         later = [column.name for column in light if (column.mask, column.factor) == (light[0].mask, light[0].factor)]
@@ -213,17 +215,21 @@ class Summing(Task):
             (x - self._moment(cell.number, axis)) - self._moment(cell.number, d + axis) for axis, x in enumerate(own)
         ]
         squares = heard * added(gap * gap for gap in gaps) + self._moment(cell.number, 2 * d)
-        bound = self._values[symbol("bound", kind)]
-        threshold = heard * (bound * bound).to(DOUBLE)
-        energy = (larger if self._ball > 0 else smaller)((squares - threshold) * 0.5, 0)
-        found = {"degree": heard, "energy": energy, "size": (squares + threshold) * 0.5}
+        energy = (larger if self._ball > 0 else smaller)((squares - heard * self._reach()) * 0.5, 0)
+        found = {"degree": heard, "energy": energy}
         for name, value in (found | {f"force{axis}": heard * gap for axis, gap in enumerate(gaps)}).items():
             self._tallies[name].add(where(whole, value, 0))
+
+    def _reach(self) -> Expr:
+        bound = self._values[symbol("bound", self._terms.kind)]
+        return (bound * bound).to(DOUBLE)
 
     def finish(self, sound: Expr) -> None:
         code, job, run, agents, present, _ = self.packet
         kind, d, row = self._terms.kind, self._terms.d, agents + (run * field("rows") - field("first_row"))
         sums = {name: code.now(where(sound, tally.total(), math.nan)) for name, tally in self._tallies.items()}
+        if self._ball:
+            sums["size"] = where(sums["degree"].equals(0), 0, sums["degree"] * self._reach() + sums["energy"])
         code.write(field("degree"), row, sums["degree"].to(kind), present)
         for place, name in enumerate(self._signed):
             code.write(field("force" if place < d else "curvature"), row * d + place % d, sums[name].to(kind), present)
