@@ -65,9 +65,10 @@ class Masks(Instructions):
 
     def _strided(self, node: Expr) -> list[Expr]:
         """Each lane's own load, where the places can be found without vectors."""
-        _, offset, mask = node.args
-        ramps = [each for each in nodes([offset]) if each.op == "ramp"]
-        if mask is not TRUE or offset in ramps or not ramps or node.kind == TRUTH:
+        parts = nodes([node])
+        ramps = [each for each in parts if each.op == "ramp"]
+        masked = any(each.op == "load" and each.args[2] is not TRUE for each in parts)
+        if masked or node.args[1] in ramps or not ramps or node.kind == TRUTH:
             return []
         lanes = [substitute([node], {r: r.args[0] + lane for r in ramps})[0] for lane in range(self.width)]
         return [] if lanes[0].wide else lanes
