@@ -74,7 +74,7 @@ class Code(Masks):
     def read(self, address: Expr, offset: Operand, storage: str) -> Expr:
         """As ``load``, from an array that the kernel writes."""
         node = load(address, offset, storage)
-        return register(node.kind, self._compute(node), node.wide)
+        return register(node.kind, self._load(node), node.wide)
 
     def write(self, address: Expr, offset: Expr, value: Expr, mask: Expr = TRUE) -> None:
         stored, place = self._operand(value, offset.wide), self._place(address, offset, value.kind)

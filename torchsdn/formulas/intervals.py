@@ -83,7 +83,7 @@ def ceiling(root: Expr, box: Mapping[Expr, Interval]) -> tuple[Expr, Expr]:
         (argument,) = enclose(root.args, box)
         return above_exp(argument.high), argument.unsure()
     (bounds,) = enclose([root], box)
-    return (bounds.high, bounds.doubt) if nonnegative(root) else (bounds.size(), bounds.unsure())
+    return bounds.high if nonnegative(root) else bounds.size(), bounds.unsure()
 
 
 def _where(condition: Interval, yes: Interval, no: Interval) -> Interval:
