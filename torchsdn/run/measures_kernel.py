@@ -6,7 +6,8 @@ from functools import cache
 from torch import Tensor
 
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.kernels.tally import ZERO, scratch, table, table_fields
+from torchsdn.engines.kernels.tally import ZERO, table, table_fields
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Entry, Fields, Program
 from torchsdn.formulas.code import Code, field

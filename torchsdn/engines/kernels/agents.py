@@ -5,7 +5,8 @@ from functools import cache
 from torch import Tensor
 
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.kernels.tally import Tally, add_up, scratch, write_totals
+from torchsdn.engines.kernels.tally import Tally, add_up, write_totals
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 from torchsdn.formulas.agents import AgentFormula, AgentTerms
 from torchsdn.formulas.code import Code, field

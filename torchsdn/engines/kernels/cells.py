@@ -16,8 +16,8 @@ from torchsdn.engines import problem as problems
 from torchsdn.engines.kernels.entries import frame, pointer, written
 from torchsdn.engines.kernels.jit import inline, routine
 from torchsdn.engines.kernels.splitting import extent_along, split
-from torchsdn.engines.kernels.tally import scratch
 from torchsdn.engines.kernels.walk import LANES
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 
 REAL: Any = np.float64

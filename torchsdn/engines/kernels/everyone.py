@@ -3,7 +3,8 @@
 from functools import cache
 
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.kernels.tally import Tally, add_up, scratch, setting_fields, table, write_totals
+from torchsdn.engines.kernels.tally import Tally, add_up, setting_fields, table, write_totals
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 from torchsdn.formulas.code import Code, field

@@ -13,7 +13,7 @@ from torchsdn.engines.kernels import groups, moments, passes, sort, windows
 from torchsdn.engines.kernels.desk import CHUNK, DESK, NOTES, compiled, desk, each, onward, row, sharing
 from torchsdn.engines.kernels.entries import frame, written
 from torchsdn.engines.kernels.jit import inline
-from torchsdn.engines.kernels.tally import scratch
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 

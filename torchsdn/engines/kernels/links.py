@@ -16,11 +16,11 @@ from torchsdn.engines.kernels.tally import (
     add_up,
     bound_to,
     columns_of,
-    scratch,
     setting_fields,
     table,
     write_totals,
 )
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Outputs, Program
 from torchsdn.formulas.code import Code, Variable, field
@@ -82,18 +82,18 @@ def _speakers(
     values = {symbol("j", WHOLE): j, **_state(terms, "xj", j + start, present)}
     values[symbol("strength", kind)] = fixed * table("masses", kind, run, j, present) if layout.mass else fixed
     values[symbol("mu", kind)] = load(field("mu"), stored, kind, present)
-    return values | (layout.bound(kind, run, i, j, present) if layout.pair_bounds else {})
+    return values | layout.pair_bound(kind, run, i, j, present)
 
 
 def _meet(
     code: Code, sums: dict[str, Variable], pairs: list[Column], link: Expr, present: Expr, own: Expr | None
 ) -> None:
     """``own`` is the listener's place among its links, if it has one. Only that vector must look out for it."""
-    if own is None or present is not TRUE:
-        add_pair(code, sums, pairs, present if own is None else present & ~ramp(link).equals(own))
+    if own is None:
+        add_pair(code, sums, pairs, present)
         return
-    for careful in code.either((link <= own) & (own < link + _LANES)):
-        add_pair(code, sums, pairs, ~ramp(link).equals(own) if careful else TRUE)
+    for careful in code.either((link <= own) & (own < link + _LANES)) if present is TRUE else [True]:
+        add_pair(code, sums, pairs, present & ~ramp(link).equals(own) if careful else present)
 
 
 @cache
@@ -111,7 +111,7 @@ def _summing(terms: Terms, layout: Layout, curvature: bool, graph: _Graph | None
         with code.each(top, smaller(top + _ROWS, field("rows"))) as row:
             i = code.now(row + field("first_row"))
             listener = {symbol("i", WHOLE): i, **_state(terms, "xi", run * field("n") + i)}
-            own = bound_to(columns, listener | ({} if layout.pair_bounds else layout.bound(kind, run, i, i)))
+            own = bound_to(columns, listener | layout.listener_bound(kind, run, i))
             code.hoist(expr for column in own for expr in column[1:4])
             mass = code.now(table("masses", kind, run, i).to(DOUBLE)) if layout.mass else 1
             sums = {column.name: code.variable(ZERO, True) for column in columns if column.name not in totals}

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchsdn.engines.kernels import cells
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.kernels.tally import Layout, add_up, scratch, setting_fields
+from torchsdn.engines.kernels.tally import Layout, add_up, setting_fields
 from torchsdn.engines.kernels.tasks import Listing, Ranking, Summing
 from torchsdn.engines.kernels.walk import LANES, Route, Walk, speaker_parts
+from torchsdn.engines.memory import scratch
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Buffer, Entry, Fields, Outputs, Program
 from torchsdn.formulas.code import Code, field

@@ -25,14 +25,14 @@ def _entry(g: Expr, moved: Expr, d: int, layout: Layout) -> Entry:
     with code.each(code.first, code.last) as row:
         run, i = code.now(row / n), code.now(apply("fmod", row, n))
         own = {symbol("xi", kind, axis): load(field("points"), row * d + axis, kind) for axis in range(d)}
-        own |= {symbol("i", WHOLE): i} | ({} if layout.pair_bounds else layout.bound(kind, run, i, i))
+        own |= {symbol("i", WHOLE): i} | layout.listener_bound(kind, run, i)
         (measured,) = substitute([g], own)
         code.hoist([measured, moved])
         for first, present in code.vectors(0, n):
             place, other = ramp(row * n + first), ramp(run * n + first) * d
             values = {symbol("xj", kind, axis): load(field("points"), other + axis, kind, present) for axis in range(d)}
             (value,) = substitute(
-                [measured], values | {j: ramp(first)} | layout.bound(kind, run, i, ramp(first), present)
+                [measured], values | {j: ramp(first)} | layout.pair_bound(kind, run, i, ramp(first), present)
             )
             values = {symbol(name, kind): load(field(name), place, kind, present) for name in ("mu", "start")}
             (found,) = substitute([moved], values | {symbol("g", kind): where(ramp(first).equals(i), 0, value)})

@@ -4,11 +4,9 @@ from collections.abc import Mapping
 from functools import cache
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchsdn.engines.kernels.entries import generated
-from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import MAGNITUDE, Problem, two_sum
 from torchsdn.engines.program import Buffer, Entry, Fields, Program
 from torchsdn.formulas.calculus import factored
@@ -34,7 +32,6 @@ from torchsdn.formulas.pairs import Terms
 
 ZERO = constant(0, DOUBLE)
 _LARGEST = 2.0**1022
-_CPU = torch.device("cpu")
 
 
 class Tally:
@@ -172,13 +169,17 @@ class Layout(NamedTuple):
         of_pair = load(field("bounds"), j + i * field("n"), kind, mask)
         return {symbol("bound", kind): of_pair if self.pair_bounds else table("bounds", kind, run, i, mask)}
 
+    def listener_bound(self, kind: str, run: Expr, i: Expr) -> dict[Expr, Expr]:
+        """The bound if it is known before the speakers are, and otherwise nothing."""
+        return {} if self.pair_bounds else self.bound(kind, run, i, i)
+
+    def pair_bound(self, kind: str, run: Expr, i: Expr, j: Expr, mask: Expr) -> dict[Expr, Expr]:
+        """What ``listener_bound`` has left open."""
+        return self.bound(kind, run, i, j, mask) if self.pair_bounds else {}
+
 
 def setting_fields(problem: Problem) -> Fields:
     bounds = problem.bounds
     if bounds is None and problem.radius and problem.radius.of_pairs is not None:
         bounds = problem.radius.of_pairs.to(problem.like).contiguous()
     return {**table_fields("bounds", bounds), **table_fields("masses", problem.masses), "n": problem.like.shape[1]}
-
-
-def scratch(*shape: int, dtype: torch.dtype = torch.float64) -> Tensor:
-    return fresh(torch.empty(0, dtype=dtype, device=_CPU), shape)
