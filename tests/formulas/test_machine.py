@@ -122,10 +122,11 @@ def blunt(a, b):
 )
 def test_the_code_for_either_kind_of_processor_gives_the_same_bits(g, dual, dtype, monkeypatch):
     x, found = torch.from_numpy(np.random.default_rng(0).random((700, 2))).to(dtype), []
+    # Without its cache, so that the kernel is written for each.
+    monkeypatch.setattr(packets, "_summing", packets._summing.__wrapped__)
     for has_them in (True, False):
         for module in (masks, tally):
             monkeypatch.setattr(module, "has_mask_registers", lambda answer=has_them: answer)
-        monkeypatch.setattr(packets, "_summing", packets._summing.__wrapped__ if has_them else packets._summing)
         model = sdn.Lagrangian(x, g, dual=dual, engine="tree")
         (value := model()).backward()
         found.append(torch.cat([value.detach()[None], model.x.grad.flatten(), model.degree()]))

@@ -11,7 +11,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 
 
 def hk(x0, eps, steps=100, **options):
-    model = sdn.Lagrangian(x0, sdn.Distance(eps))
+    model = sdn.Lagrangian(x0, sdn.Distance(eps), engine="dense")
     return sdn.simulate(model, sdn.optim.BCD(model), steps, **options)
 
 
