@@ -48,13 +48,12 @@ def measure(rank, args, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=args.ranks)
     x0 = np.random.default_rng(0).random((args.n, D))
-    alone, shared = [], []
+    exchange, alone, shared = exchange_seconds(args.n, args.ranks), [], []
     for _ in range(1 + ROUNDS):
         if rank == 0:
             alone.append(seconds_for_each_evaluation(x0, args.steps, None))
         dist.barrier()
         shared.append(seconds_for_each_evaluation(x0, args.steps, dist.group.WORLD))
-    exchange = exchange_seconds(args.n, args.ranks)
     if rank == 0:
         difference = (alone[-1][1] - shared[-1][1]).abs().max().item()
         report(args, *(min(seconds for seconds, _ in runs[1:]) for runs in (alone, shared)), exchange, difference)

@@ -10,7 +10,7 @@ import torchsdn
 
 ROOT = Path(torchsdn.__file__).parent
 LAYERS = [
-    {"_checks", "_modes", "_version", "_torch_private", "_moved", "_origin"},
+    {"_checks", "_loans", "_modes", "_version", "_torch_private", "_moved", "_origin"},
     {"readers"},
     {"parts"},
     {"formulas"},

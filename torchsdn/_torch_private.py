@@ -79,6 +79,11 @@ def base_of(view: Tensor) -> Tensor | None:
     return view._base
 
 
+def owners_of(tensor: Tensor) -> int:
+    """Python counts as one. So does each view, and each holder inside torch."""
+    return tensor._use_count()  # type: ignore[attr-defined]
+
+
 def compiled_module(module: Any) -> Any:
     """What ``torch.compile`` has wrapped, or None."""
     return module._modules.get("_orig_mod") if isinstance(module, torch.nn.Module) else None

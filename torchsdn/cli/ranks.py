@@ -16,6 +16,7 @@ import torch
 import torch.distributed as dist
 
 from torchsdn import _checks
+from torchsdn._loans import lend
 from torchsdn.cli.build import build_run, scene_of
 from torchsdn.cli.settings import Settings, device_of
 from torchsdn.cli.signals import on_stop_signal
@@ -112,11 +113,15 @@ def _broadcast(content: dict[str, Any] | None) -> dict[str, Any]:
     buffer = io.BytesIO()
     if content is not None:
         torch.save(content, buffer)
-    size = torch.tensor(buffer.tell())
+    _fill_from_leader(size := torch.tensor(buffer.tell()))
+    data = bytearray(int(size)) if content is None else buffer.getbuffer()
+    _fill_from_leader(torch.frombuffer(data, dtype=torch.uint8))
+    return content or torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)
+
+
+def _fill_from_leader(tensor: torch.Tensor) -> None:
+    lend(tensor)
     try:
-        dist.broadcast(size, 0)
-        data = bytearray(int(size)) if content is None else buffer.getbuffer()
-        dist.broadcast(torch.frombuffer(data, dtype=torch.uint8), 0)
+        dist.broadcast(tensor, 0)
     except RuntimeError as error:
         raise RankLostError("a process was lost before the run began") from error
-    return content or torch.load(io.BytesIO(data), map_location="cpu", weights_only=True)

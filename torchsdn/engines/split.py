@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._loans import lend
 from torchsdn.engines.engine import Engine
 from torchsdn.engines.problem import Problem, Sums
 
@@ -35,6 +36,7 @@ class Ranks:
 
     def gather(self, own: Tensor) -> list[Tensor]:
         everyone = [torch.empty_like(own) for _ in range(self.count)]
+        lend(own, *everyone)
         try:
             dist.all_gather(everyone, own, group=self.group)
         except RuntimeError as error:

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 from torch.nn.parallel import DistributedDataParallel
 
+from torchsdn._loans import lend
 from torchsdn._torch_private import compiled_module
 
 # Their wrappers leave the step to the optimizer inside. Another one, such as Lookahead, may be a method of its own.
@@ -51,7 +52,8 @@ class Replicas:
 def mean_over(group: "dist.ProcessGroup | None", values: Tensor) -> Tensor:
     if group is None:
         return values
-    dist.all_reduce(summed := values.clone(), group=group)
+    lend(summed := values.clone())
+    dist.all_reduce(summed, group=group)
     return summed / dist.get_world_size(group)
 
 
