@@ -42,7 +42,7 @@ def in_own_function() -> bool:
     return not torch._C._is_fwd_grad_enabled()
 
 
-def changes_of(tensor: Tensor) -> int:
+def times_written(tensor: Tensor) -> int:
     """How often torch has changed it in place."""
     return 0 if tensor.is_inference() else tensor._version
 
@@ -65,10 +65,6 @@ def plain(tensor: Tensor, *, whole: bool = False) -> Tensor:
         if axis >= 0 and not whole:
             return plain(tensor).select(axis, 0)
     return tensor
-
-
-def times_written(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
 
 
 def is_view(tensor: Tensor) -> bool:

@@ -17,12 +17,12 @@ from torch.overrides import TorchFunctionMode
 from torchsdn._torch_private import (
     Hollow,
     arguments_of,
-    changes_of,
     decomposition_of,
     forward_mode,
     hollow,
     in_own_function,
     is_plain,
+    times_written,
 )
 from torchsdn.formulas.expression import FALSE, Expr, nodes, symbol
 from torchsdn.formulas.operations import OPERATIONS, POWERS
@@ -83,7 +83,7 @@ class Tape:
     def entries(self, result: Tensor, axes: tuple[Axis, ...]) -> tuple[Expr, ...]:
         if self.failure is not None:
             raise UntraceableError(self.failure)
-        if any(changes_of(self.givens[place]) != changes for place, changes in self._changes.items()):
+        if any(times_written(self.givens[place]) != changes for place, changes in self._changes.items()):
             raise UntraceableError("a tensor that it changes after use")
         return _entries(self.note(result), axes)
 
@@ -110,7 +110,7 @@ class Tape:
             tensor = first.expand_as(tensor) if bool((tensor == first).all()) else tensor
         key = tensor.data_ptr(), tensor.shape, tensor.stride(), tensor.dtype
         if key not in self._tensors:
-            self._changes[len(self.givens)] = changes_of(tensor)
+            self._changes[len(self.givens)] = times_written(tensor)
             self.givens.append(tensor)
             repeats = tuple(size == PAIRS.size and not stride for size, stride in zip(key[1], key[2], strict=True))
             self._tensors[key] = Given(len(self.givens) - 1, tuple(tensor.shape), tensor.dtype, repeats)
