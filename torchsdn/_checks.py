@@ -5,6 +5,7 @@ import numbers
 import os
 import sys
 from collections.abc import Collection
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -139,6 +140,7 @@ def watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
+@cache
 def memory() -> float:
     """The bytes that this process could use: the machine's, or its container's where that is less."""
     try:

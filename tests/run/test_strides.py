@@ -110,3 +110,34 @@ def test_a_g_that_counts_its_calls_is_traced_at_every_step():
     model = sdn.Lagrangian([0.0, 1.0], g)
     result = sdn.simulate(model, sdn.optim.BCD(model, lr=0.01, m=1), 50)
     assert (result.lyapunov.diff() < -0.9).all()
+
+
+def with_m(m):
+    measurement = sdn.Distance(0.3)
+    measurement.m = m
+    return measurement
+
+
+def test_a_run_never_takes_the_step_of_an_earlier_one_with_other_settings():
+    def run(parts=(), method=sdn.optim.BCD, variants=(), callback=None, **options):
+        model = sdn.Lagrangian(**{"x0": uniform(12, 2), "measurement": sdn.Distance(0.3), **dict(parts)})
+        optimizer = method(model, **{"lr": 0.25, **options})
+        return sdn.simulate(model, optimizer, 20, variants=variants, callback=callback)
+
+    models = [
+        {},
+        *({"x0": x} for x in (uniform(13, 2), uniform(12, 3), uniform(2, 12, 2), uniform(12, 2).astype(np.float32))),
+        *({"measurement": with_m(m)} for m in (2.0, np.float32(3), np.float32(4))),
+        *({"potential": sdn.Quadratic(weight=weight)} for weight in (0.1, 0.2, uniform(12), uniform(12) / 2)),
+        *({"graph": sdn.Graph.from_matrix(np.ones((12, 12)) + own * np.eye(12))} for own in (1, 2)),
+        *({"mass": uniform(12, seed=seed) + 1} for seed in (0, 1)),
+        *({"space": sdn.Torus(period)} for period in (1, 2)),
+        {"transform": "log"},
+    ]
+    settings = [{"parts": parts} for parts in models] + [{"lr": 0.5}, {"m": 2}, {"method": sdn.optim.QuasiNewton}]
+    settings += [{"self_weight": weight} for weight in (2, uniform(12), uniform(12) / 2)]
+    settings += [{"variants": sdn.Drift(lambda x, rate=rate: rate * x)} for rate in (0.01, 0.02)]
+    for setting in settings:
+        many, single = run(**setting), run(**setting, callback=lambda step, model: None)
+        for field in ("states", "promised"):
+            torch.testing.assert_close(getattr(many, field), getattr(single, field), rtol=0, atol=0, equal_nan=True)

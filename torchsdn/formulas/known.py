@@ -1,14 +1,19 @@
 """Formulas of built-in parts, which need tracing only once for each value of their settings."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from torch import Tensor
 
-from torchsdn.formulas.agents import AgentFormula
-from torchsdn.formulas.pairs import Formula
+from torchsdn.formulas.tracing import Tape
 
-Found = TypeVar("Found", Formula, AgentFormula)
+
+class _Taped(Protocol):
+    @property
+    def tape(self) -> Tape: ...
+
+
+Found = TypeVar("Found", bound=_Taped)
 
 _MOST = 256
 _known: dict[Hashable, Any] = {}

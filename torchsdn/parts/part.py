@@ -12,6 +12,8 @@ from torchsdn._origin import Subclassable
 from torchsdn._torch_private import has_forward_hooks, is_plain
 from torchsdn.readers.labels import row_labels
 
+_PLAIN = int, float, str
+
 
 class Part(Subclassable, nn.Module):
     """A module whose numeric settings may be numbers, arrays or parameters, and may be assigned later."""
@@ -34,7 +36,7 @@ class Part(Subclassable, nn.Module):
         if settings.keys() != self.least_settings.keys():
             return None
         found: list[Hashable] = [type(self)]
-        found += (attribute for attribute in vars(self).items() if isinstance(attribute[1], int | float | str))
+        found += [attribute for attribute in vars(self).items() if isinstance(attribute[1], _PLAIN)]
         for name, value in settings.items():
             if value is None or value.ndim or not (value.is_cpu and is_plain(value)):
                 return None

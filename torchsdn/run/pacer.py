@@ -1,6 +1,7 @@
 """When a run takes a stride, how long a one, and which of its steps count without a closer look."""
 
 import numpy as np
+import torch
 
 from torchsdn.optim.method import Method
 from torchsdn.run import ledger
@@ -113,7 +114,7 @@ def _record_each(run: Course, taken: Taken, counted: np.ndarray, lr: float) -> N
     run.last_step, run.measured = LastStep(taken.old.y[-count:].clone(), live), taken.measured[-count:].copy()
     states, resting = taken.new.x.unflatten(0, shape), np.flatnonzero(counted < steps)
     places = counted[resting] * count + resting
-    still = taken.old.x[places.tolist()]
+    still = torch.from_numpy(taken.old.x.numpy()[places])
     for position, x in zip(resting.tolist(), still, strict=True) if run.recorder.every else ():
         states[counted[position] :, position] = x
     run.recorder.offer_each(run.step + 1, states, run.whole)

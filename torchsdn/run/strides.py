@@ -17,13 +17,15 @@ from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, kernels, pick
 from torchsdn.engines.program import Fields, Moving, Outputs, Program
 from torchsdn.formulas.agents import AgentFormula, Agents
+from torchsdn.formulas.known import known
 from torchsdn.formulas.pairs import Formula
-from torchsdn.formulas.tracing import Traced, attempt
+from torchsdn.formulas.tracing import Tape, Traced, attempt
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 from torchsdn.lagrangian.potential import plan_potential
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Move
+from torchsdn.parts.spaces import Space
 from torchsdn.run.judge import Taken
 from torchsdn.run.measured import COLUMNS, MEASURES
 from torchsdn.run.steppers import PointView
@@ -50,6 +52,25 @@ class Rules(NamedTuple):
     #: Whether such a step is sure to end its run, so that the others need not wait for that to be seen to.
     decisive: bool
 
+    def signature(self) -> tuple[object, ...] | None:
+        """Equal for rules with the same step. None unless built-in parts and plain numbers are all that it can read."""
+        model, options = self.model, {**self.group, "params": None, "the measurement's m": self.model.measurement.m}
+        bare = model.change is model.mass is model.graph is None and type(model.space) is Space
+        plain = all(isinstance(value, float | int | str | None) for value in options.values())
+        if self.variants.each or not (bare and plain):
+            return None
+        parts = [part.signature() for part in (model.measurement, model.dual, model.potential) if part is not None]
+        return None if None in parts else (type(self.optimizer), *options.items(), *parts)
+
+
+class _TracedStep(NamedTuple):
+    formula: AgentFormula
+    bracket: tuple[float, Tensor] | None
+
+    @property
+    def tape(self) -> Tape:
+        return self.formula.tape
+
 
 def room_for(like: Tensor, runs: int) -> int:
     """The steps that a ring holds, or 0 where Python's share of a step is small anyway."""
@@ -62,7 +83,7 @@ class Stride:
 
     def __init__(self, rules: Rules, start: Point, earlier: "Stride | None") -> None:
         #: The step is traced for all the runs, so it outlives those that end.
-        self.traced: tuple[AgentFormula, tuple[float, Tensor] | None] | str | None = earlier.traced if earlier else None
+        self.traced: _TracedStep | str | None = earlier.traced if earlier else None
         self.problem, self._rules, self._program = start.problem, rules, Program()
         self.halts, self.decisive = rules.halts, rules.decisive
         self.room, self._own_kernel = room_for(start.problem.like, len(start.x)), False
@@ -136,7 +157,7 @@ class Stride:
             self._own_kernel = optimizer.plan(self._program, problem, group, {**own, "out": led})
             if not self._own_kernel or plain:
                 return (0.0, start.totals.new_zeros((1, 1))) if self._own_kernel else None
-        found = self.traced = self.traced or attempt(lambda: self._traced_step(start))
+        found = self.traced = self.traced or attempt(lambda: self._known_step(start))
         if isinstance(found, str):
             return None
         formula, bracket = found
@@ -149,7 +170,11 @@ class Stride:
             return slope, constants
         return slope, constant if len(constant) == 1 else pick(constant, problem.runs)
 
-    def _traced_step(self, start: Point) -> tuple[AgentFormula, tuple[float, Tensor] | None]:
+    def _known_step(self, start: Point) -> _TracedStep:
+        rules, like = self._rules.signature(), self.problem.like
+        return known(rules and (rules, like.shape, like.dtype, *self._rings), lambda: self._traced_step(start))
+
+    def _traced_step(self, start: Point) -> _TracedStep:
         (model, optimizer, group, variants, *_), rings = self._rules, self._rings
         problem, agents, d = replace(self.problem, runs=None), Agents(self.problem.like), start.x.shape[2]
         x = agents.input("x", d)
@@ -174,7 +199,7 @@ class Stride:
             outputs["new scale"] = model.traced_scale(agents, x)
         if move.bracket and isinstance(move.bracket[1], Traced):
             outputs["constant"] = agents.columns(move.bracket[1])
-        return agents.formula(outputs), move.bracket
+        return _TracedStep(agents.formula(outputs), move.bracket)
 
     def take(self, start: Point, steps: int) -> None:
         """At most so many, of which ``measured`` then tells. Nothing counts until ``keep``."""
@@ -195,10 +220,8 @@ class Stride:
 
     def first(self, steps: int) -> Taken:
         runs, rings = self.problem.runs, self._rings
-        flat = replace(
-            self.problem,
-            runs=(torch.arange(len(self.problem.like), device="cpu") if runs is None else runs).repeat(steps),
-        )
+        each = np.arange(len(self.problem.like)) if runs is None else runs.numpy()
+        flat = replace(self.problem, runs=torch.from_numpy(np.tile(each, steps)))
         flat.formula = self.problem.formula
         old, new = (
             self._point(
