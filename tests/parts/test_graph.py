@@ -98,3 +98,16 @@ MISTAKES = {
 def test_a_mistake_is_named(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+@pytest.mark.parametrize(
+    "graph", [lambda w: sdn.Graph([0], [1], w), lambda w: sdn.Graph.from_matrix(w * (1 - torch.eye(2)), diagonal=False)]
+)
+def test_a_graph_may_be_built_under_torch_func_but_not_batched(graph):
+    def value(x, weight):
+        return sdn.Lagrangian(x, sdn.Distance(0), dual=sdn.Fixed(), graph=graph(weight))()
+
+    x = torch.tensor([0.0, 2.0])
+    assert torch.func.grad(value)(x, torch.tensor(3.0)).tolist() == [-6, 6]
+    with pytest.raises(ValueError, match="vmap cannot batch"):
+        torch.func.vmap(value, (None, 0))(x, torch.tensor([1.0, 2.0]))

@@ -220,3 +220,35 @@ def test_a_data_frame_as_a_matrix_names_its_nodes():
     assert sdn.Graph.from_matrix(frame).nodes == TREES
     with pytest.raises(ValueError, match=r"W\[W.index\]"):
         sdn.Graph.from_matrix(frame[TREES[::-1]])
+
+
+@pytest.mark.parametrize("first", [0, 101])
+@pytest.mark.parametrize("left_out", ["header", "index"])
+def test_a_matrix_with_numbers_for_labels_on_one_side(left_out, first):
+    club = nx.relabel_nodes(nx.karate_club_graph(), lambda node: node + first)
+    nx.to_pandas_adjacency(club, dtype=int).to_csv("club.csv", **{left_out: False})
+    assert matrix(sdn.Graph.read("club.csv")) == nx.to_numpy_array(club).tolist()
+
+
+def test_edges_in_columns_are_told_to_be_transposed():
+    np.save("index.npy", index := np.array([[0, 1, 2, 3], [1, 2, 3, 4]]))
+    with pytest.raises(ValueError, match="transposed"):
+        sdn.Graph.read("index.npy")
+    np.save("index.npy", index.T)
+    assert [sdn.Graph.read("index.npy").i.tolist(), sdn.Graph.read("index.npy").j.tolist()] == index.tolist()
+
+
+def test_an_edge_lists_attributes_are_chosen_as_in_other_formats():
+    nx.write_edgelist(nx.Graph([("a", "b", {"Weight": 3, "cost": 5}), ("b", "c", {"Weight": 2, "cost": 7})]), "list")
+    assert [sdn.Graph.read("list", weight=key).weight.tolist() for key in (None, "cost")] == [[3, 2], [5, 7]]
+    with pytest.raises(ValueError, match="Their attributes are: Weight, cost"):
+        sdn.Graph.read("list", weight="price")
+    nx.write_edgelist(nx.Graph([("a", "b", {"value": 3})]), "list")
+    with pytest.warns(UserWarning, match="weight='value'"):
+        assert sdn.Graph.read("list").weight is None
+
+
+@pytest.mark.parametrize("delimiter", [",", ", ", ";", "\t"])
+def test_an_adjacency_list_with_a_delimiter(delimiter):
+    nx.write_adjlist(wheel := nx.wheel_graph(5), "wheel.adjlist", delimiter=delimiter)
+    assert matrix(sdn.Graph.read("wheel.adjlist")) == nx.to_numpy_array(wheel).tolist()

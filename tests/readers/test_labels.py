@@ -54,3 +54,27 @@ def test_a_misspelt_label_does_not_hide_the_order():
     graph = sdn.Graph.from_networkx(nx.path_graph(["oak", "elm", "ash"]))
     with pytest.raises(ValueError, match="'Oak' has no node"):
         model(graph, pd.Series([0.1, 0.5, 0.9], ["ash", "elm", "Oak"]))
+
+
+USES = {
+    "self_weight": lambda built, values: sdn.optim.BCD(built, self_weight=values),
+    "a group": lambda built, values: sdn.optim.BCD([{"params": [built.x], "self_weight": values}]),
+    "rollout": lambda built, values: sdn.rollout(built, sdn.optim.BCD(built), 1, values),
+    "reference": lambda built, values: sdn.simulate(built, sdn.optim.BCD(built), 1, reference=values),
+    "stubborn": lambda built, values: sdn.simulate(built, sdn.optim.BCD(built), 1, variants=sdn.Stubborn(values > 0.2)),
+}
+
+
+@pytest.mark.parametrize("use", USES.values(), ids=USES)
+def test_whatever_has_a_value_for_each_agent_is_held_to_their_order(use):
+    values, nodes = pd.Series([0.1, 0.5, 0.9], ["ash", "elm", "oak"]), ["oak", "elm", "ash"]
+    for built in (model(sdn.Graph.from_networkx(nx.path_graph(nodes))), model(None, values.loc[nodes])):
+        with pytest.raises(ValueError, match=r"\.loc\["):
+            use(built, values)
+        use(built, values.loc[nodes])
+
+
+def test_a_files_nodes_from_0_are_names_too(tmp_path):
+    nx.write_gml(nx.path_graph(3), tmp_path / "path.gml")
+    with pytest.raises(ValueError, match="x0 has the label 2 in row 0"):
+        model(sdn.Graph.read(tmp_path / "path.gml"), pd.Series([0.9, 0.1, 0.5], [2, 0, 1]))

@@ -229,7 +229,7 @@ def test_a_row_of_totals_is_not_an_agent(save):
         ("", {}, "no rows"),
         ("x,y\n", {"columns": "x"}, "no rows below the header"),
         (b"some stream \0\1\2", {}, "no place in text"),
-        (gzip.compress(b"1\n2\n")[:-5], {}, "damaged"),
+        (gzip.compress(b"1\n2\n", mtime=0)[:-5], {}, "damaged"),
         (npy(np.array([1.0, np.nan])), {}, "row 1"),
         (npy(np.array([{}])), {}, "pickle"),
         (npy(np.ones(9))[:-3], {}, "damaged"),

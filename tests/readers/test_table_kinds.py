@@ -82,8 +82,8 @@ def test_statas_labelled_values_are_numbers_unless_levels_name_their_words():
     [
         (b"$FL2@(#) IBM SPSS STATISTICS", "SPSS"),
         (b"HEADER RECORD*******LIBRARY HEADER RECORD", "SAS"),
-        (gzip.compress(b"RDX3\nX\n\0\0\0\3"), "R data"),
-        (gzip.compress(b"X\n\0\0\0\3\0\4"), "R data"),
+        (gzip.compress(b"RDX3\nX\n\0\0\0\3", mtime=0), "R data"),
+        (gzip.compress(b"X\n\0\0\0\3\0\4", mtime=0), "R data"),
         (b"PAR1\x15\x04", "Parquet"),
         (b"MATLAB 7.3 MAT-file, Platform", r"MATLAB 7\.3"),
         (b"MATLAB 5.0 MAT-file, cut short", "not valid MATLAB"),
@@ -217,3 +217,55 @@ def test_what_is_assumed_of_the_times_is_reported(times, message):
     with pytest.warns(UserWarning, match=message):
         panel = read_panel(save("id,wave,x\n" + "".join(f"a,{time},{k}\n" for k, time in enumerate(times))))
     assert panel.states.tolist() == [[0], [1], [2]]
+
+
+WAVES = pd.DataFrame(
+    [(who, wave, who + wave / 100) for who in (7, 8, 9) for wave in (8, 9, 10, 11)], columns=["pid", "wave", "op"]
+)
+
+
+@pytest.mark.parametrize("values", ["op", None])
+@pytest.mark.parametrize("name", [int, "w{}".format, "{}th".format])
+def test_a_pivots_waves_are_in_order_of_time(name, values):
+    chosen = {} if values is None else {"values": values}
+    WAVES.assign(wave=WAVES.wave.map(name)).pivot(index="pid", columns="wave", **chosen).to_csv("wide.csv")
+    panel = read_panel("wide.csv", id="pid")
+    assert panel.ids == ["7", "8", "9"]
+    assert panel.states.tolist() == [[who + wave / 100 for who in (7, 8, 9)] for wave in (8, 9, 10, 11)]
+
+
+def test_waves_in_an_order_of_the_users_own_stay_in_it():
+    with pytest.warns(UserWarning, match="order of their columns"):
+        assert read_panel(save("lag2,lag1\n0.1,0.2\n0.9,0.8\n")).states.tolist() == [[0.1, 0.9], [0.2, 0.8]]
+
+
+def test_numbers_that_also_name_other_columns_get_a_remedy():
+    path = save("pid,0,1,2\n7,0.1,0.2,0.3\n8,0.9,0.8,0.7\n")
+    with pytest.warns(UserWarning, match=r"columns=\['1', '2'\]"):
+        assert sdn.read_states(path, [1, 2]).tolist() == [[0.1, 0.2], [0.9, 0.8]]
+    assert sdn.read_states(path, ["1", "2"]).tolist() == [[0.2, 0.3], [0.8, 0.7]]
+    with (
+        pytest.warns(UserWarning, match="--columns=1,2,3"),
+        pytest.raises(ValueError, match="'pid' cannot hold states"),
+    ):
+        read_panel(path, [0, 1, 2], id="pid", option_prefix="--")
+    assert read_panel(path, [1, 2, 3], id="pid").states.tolist() == [[0.1, 0.9], [0.2, 0.8], [0.3, 0.7]]
+
+
+def test_columns_of_several_levels():
+    frame = pd.DataFrame({"g": list("aabb"), "x": [1.0, 2, 3, 5], "y": [0.0, 4, 6, 8]})
+    frame.groupby("g").agg(["min", "max"]).to_csv("levels.csv")
+    assert sdn.read_states("levels.csv", ["x_max", "y_min"]).tolist() == [[2, 0], [5, 6]]
+
+
+@pytest.mark.parametrize("answers", [[[1, 2, 5], [4, 4, 3], [5, 2, 2]], [3, 1, 3, 5]])
+def test_pandas_own_header_above_whole_numbers_is_pointed_out(answers):
+    pd.DataFrame(answers).to_csv("answers.csv", index=False)
+    with pytest.warns(UserWarning, match="header=True"):
+        sdn.read_states("answers.csv")
+    assert sdn.read_states("answers.csv", header=True).tolist() == answers
+
+
+@pytest.mark.parametrize("rows", [[0, 1], [1, 0]])
+def test_a_table_as_pandas_prints_it(rows):
+    assert sdn.read_states(save(FRAME.loc[rows].to_string()), "opinion").tolist() == FRAME.opinion[rows].tolist()

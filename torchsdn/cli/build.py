@@ -14,6 +14,7 @@ from torchsdn.cli.watched import watched
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.parts.duals import Dual, as_dual
 from torchsdn.parts.graph import Graph
+from torchsdn.readers.labels import check_order, row_labels
 from torchsdn.run.loop import Run
 from torchsdn.run.variants import Asynchronous, Drift, Noise, Stubborn, Variant
 
@@ -98,6 +99,7 @@ def scene_of(settings: Settings, inputs: dict[str, Any] | None = None, x0: Any =
     scene.graph = scene.graph or call(graph, "graph", scene)
     if not isinstance(scene.graph, Graph | None):
         raise ValueError(f"graph._target_ must make a torchsdn.Graph, but made {_checks.brief(scene.graph)}")
+    check_order("x0", row_labels(x0), None if scene.graph is None else scene.graph.nodes)
     return scene
 
 

@@ -13,9 +13,15 @@ OfPairs = Callable[[Tensor, Tensor], Tensor]
 OfState = Callable[[Tensor], Tensor]
 
 
+def _one_bound(eps: object) -> float:
+    if isinstance(eps, list):
+        raise ValueError("this model takes one eps for all its runs, not a list; sweep it, as in -m eps=0.1,0.3")
+    return _checks.number("eps", eps, least=0)
+
+
 def interval(left: float, right: float) -> OfPairs:
     """g ≤ 0 where −left ≤ xj − xi ≤ right in every coordinate."""
-    left, right = _checks.number("left", left, least=0), _checks.number("right", right, least=0)
+    left, right = _checks.number("left", left, least=0), _one_bound(right)
 
     def g(xi: Tensor, xj: Tensor) -> Tensor:
         return torch.maximum(xi - xj - left, xj - xi - right).amax(-1)
@@ -25,7 +31,7 @@ def interval(left: float, right: float) -> OfPairs:
 
 def norm(kind: str, eps: float) -> OfPairs:
     """g = ‖xi − xj‖ − eps, in the maximum norm or the 1-norm."""
-    eps = _checks.number("eps", eps, least=0)
+    eps = _one_bound(eps)
 
     def largest(xi: Tensor, xj: Tensor) -> Tensor:
         return (xi - xj).abs().amax(-1) - eps
@@ -48,7 +54,7 @@ def cosine() -> OfPairs:
 
 def two_levels(eps: float, inner: float, ratio: float) -> Transfer:
     """For ``Distance(0)``: the weight is 1 up to the distance inner·eps, ``ratio`` up to eps, and 0 beyond."""
-    eps, ratio = _checks.number("eps", eps, least=0), _checks.number("ratio", ratio, least=0)
+    eps, ratio = _one_bound(eps), _checks.number("ratio", ratio, least=0)
     if (inner := _checks.number("inner", inner, least=0)) > 1:
         raise ValueError(f"inner is a share of eps, so it must be at most 1, got {inner:g}")
     near, far = (inner * eps) ** 2 / 2, eps**2 / 2

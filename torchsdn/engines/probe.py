@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn.engines.blocks import Block, block_numbers, measure
+from torchsdn.engines.dense import derivative
 from torchsdn.engines.formula import is_plainly_symmetric
 from torchsdn.engines.problem import Problem, total
 from torchsdn.parts.part import one_value_each
@@ -17,6 +18,7 @@ from torchsdn.parts.rounding import traced_size
 
 _SYMMETRY_PAIRS = 2**18
 _ROUNDING_PAIRS = 2**12
+_FAINT = 1e-3
 _ONE_AT_A_TIME = (
     "{function} gets many {many} at once, with the coordinates on the last axis, so write {state}[..., 0] for "
     "{state}[0], .sum(-1) for .sum(), and torch.where for an if"
@@ -41,10 +43,28 @@ def sample(problem: Problem, x: Tensor, most: int, part: slice = slice(None)) ->
     return Block(slice(0, len(x)), problem.rows, i, j, xi, xj, weight, edge, problem.masses)
 
 
-def some_values(problem: Problem, x: Tensor) -> Tensor:
-    """g on a fixed sample of pairs, in which every agent listens at least once."""
-    block = sample(problem, x, max(_ROUNDING_PAIRS, x.shape[1]))
-    return measure(problem, block).clone() if len(block.i) else x.new_empty(0)
+def every_listener(problem: Problem, x: Tensor) -> Block:
+    """A fixed sample of pairs, in which every agent listens at least once."""
+    return sample(problem, x, max(_ROUNDING_PAIRS, x.shape[1]))
+
+
+def steepness(problem: Problem, x: Tensor) -> Tensor:
+    """For each run, the most that g's slope is for a unit of a pair's distance, on a sample. 0 if it tells nothing."""
+    block = sample(problem, x, _ROUNDING_PAIRS)
+    if not len(block.i):
+        return x.new_zeros(len(x))
+    with torch.enable_grad():
+        own = block.xi.detach().requires_grad_()
+        slope = derivative(measure(problem, replace(block, xi=own)), own, False)
+    distance = problem.space.difference(block.xi, block.xj).abs().amax(2)
+    return (slope.abs().amax(2) / distance).nan_to_num(0, 0).amax(1)
+
+
+def out_of_earshot(problem: Problem, i: Tensor, j: Tensor, xi: Tensor, xj: Tensor) -> Tensor:
+    """For pairs of one run, whether their distance has cost them all or nearly all of their link."""
+    apart = Block(slice(0, 1), problem.rows, i, j, xi[None], xj[None])
+    near, far = (problem.dual.weight(measure(problem, each))[0] for each in (replace(apart, xj=apart.xi), apart))
+    return far.abs() < _FAINT * near
 
 
 def _sizes(problem: Problem, block: Block) -> Tensor:

@@ -29,6 +29,7 @@ from torchsdn.parts.potentials import Potential
 from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.spaces import Space
 from torchsdn.parts.transforms import Change
+from torchsdn.readers.labels import check_order, check_same_rows
 
 
 @dataclass(slots=True)
@@ -44,6 +45,13 @@ class Evaluator:
     engines: Engines
     mass: Tensor | None  # (runs or 1, n)
     space: Space
+    #: The start's index, if it came from pandas.
+    labels: list[object] | None = None
+
+    def check_order(self, name: str, labels: list[object] | None) -> None:
+        """Refuse a value for each agent whose pandas index has the agents in another order."""
+        check_order(name, labels, None if self.graph is None else self.graph.nodes)
+        check_same_rows(name, labels, self.labels)
 
     def problem(self, runs: Tensor | None = None, state: Tensor | None = None) -> Problem:
         """For some runs of the model's state, or of another tensor, which may differ between ranks."""

@@ -200,7 +200,7 @@ class Lagrangian(nn.Module):
             with plainly():
                 mass = torch.atleast_2d(mass).detach()
         parts = self.measurement, self.potential, self.dual, self._graph, self._change
-        evaluator = Evaluator(state, *parts, self._engines, mass, self._space)
+        evaluator = Evaluator(state, *parts, self._engines, mass, self._space, self._x0_labels)
         if not self._checked:
             with plainly():
                 self._space.check("z", as_runs(state.detach()))

@@ -9,6 +9,7 @@ from torchsdn import _checks
 from torchsdn.engines.problem import as_runs
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.optim.theorem import Check, Reference, Setting
+from torchsdn.readers.labels import row_labels
 
 
 def as_reference(model: Evaluator, reference: Any) -> Reference:
@@ -19,6 +20,7 @@ def as_reference(model: Evaluator, reference: Any) -> Reference:
         reference, mu = reference
         mu = _shaped("the reference's mu", mu, stored.mu).clamp(0, stored.bound)
         mu = mu if model.state.ndim == 3 else mu[None]
+    model.check_order("reference", row_labels(reference))
     x = _shaped("reference", reference, model.state)
     if model.change is not None:
         model.change.check("reference", x)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
+from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +18,7 @@ from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.optim import clients, in_place
 from torchsdn.optim.torch_view import Call, TorchView, is_ordinary
 from torchsdn.optim.view import Group, Member, Move, View
+from torchsdn.readers.labels import row_labels
 
 # Options of torch's own optimizers, which a group would accept without any effect, and what to do in their place.
 _FOREIGN = {
@@ -36,7 +38,9 @@ class TorchOptimizer(torch.optim.Optimizer):
     def __init__(self, params: Any, **defaults: Any) -> None:
         # Holding the models lets a copy of the optimizer bring them along.
         self._models: list[owners.Owner] = []
+        labels = _labels(defaults)
         super().__init__(_parameters(params), self._checked(defaults))
+        _check_order(self._models, labels)
 
     def advance(self, view: View) -> Move:
         """The step from ``view``. It writes nothing."""
@@ -101,6 +105,7 @@ class TorchOptimizer(torch.optim.Optimizer):
         group = self.param_groups[-1]
         models = [model for parameter in group["params"] if (model := owners.owner(parameter)) is not None]
         try:
+            _check_order(models, _labels(group))
             self._checked(group)
             self.check_groups()
             for model in models:
@@ -197,6 +202,15 @@ class TorchOptimizer(torch.optim.Optimizer):
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_models": self._models}
+
+
+def _labels(options: Group) -> dict[str, list[object]]:
+    return {name: labels for name, value in options.items() if (labels := row_labels(value)) is not None}
+
+
+def _check_order(models: list[owners.Owner], labels: dict[str, list[object]]) -> None:
+    for model, name in product(models, labels):
+        model.evaluator().check_order(name, labels[name])
 
 
 def _parameters(params: Any) -> Any:

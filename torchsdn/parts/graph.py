@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchsdn import _checks
+from torchsdn._modes import plainly
 from torchsdn.parts.links import Links
 from torchsdn.readers.graphs import read_graph
 from torchsdn.readers.labels import row_labels
@@ -40,6 +41,15 @@ class Graph:
         self.self_weight: Tensor | None = None
         #: The agents' names, where the graph's source has any.
         self.nodes: list[Any] | None = None
+        if isinstance(weight, Tensor) and weight.requires_grad:
+            raise ValueError(
+                "a graph's weight cannot be learnt; pass weight.detach(), or put the weights in a Measurement"
+            )
+        given = [_checks.constant(name, value) for name, value in (("i", i), ("j", j), ("a graph's weight", weight))]
+        with plainly():
+            self._keep_edges(*given)
+
+    def _keep_edges(self, i: Any, j: Any, weight: Any) -> None:
         heads, tails = _agents("i", i), _agents("j", j)
         if len(heads) != len(tails):
             raise ValueError(f"i and j must have the same length, got {len(heads)} and {len(tails)}")
@@ -57,12 +67,18 @@ class Graph:
 
         The diagonal becomes the agents' self-weights. Pass ``diagonal=False`` for an adjacency matrix.
         """
+        _checks.constant("W", W)
+        with plainly():
+            return Graph._of_matrix(W, diagonal)
+
+    @staticmethod
+    def _of_matrix(W: Any, diagonal: bool) -> "Graph":
         if hasattr(W, "tocoo"):
             entries = W.tocoo(copy=True)
             entries.sum_duplicates()
             shape, i, j, values = entries.shape, entries.row, entries.col, entries.data
         else:
-            is_sparse = isinstance(_checks.constant("W", W), Tensor) and W.layout != torch.strided
+            is_sparse = isinstance(W, Tensor) and W.layout != torch.strided
             matrix = W if is_sparse else _checks.floats("W", W)
             shape = tuple(matrix.shape)
             if len(shape) == 2:
@@ -168,8 +184,6 @@ def _agents(name: str, indices: Any) -> np.ndarray:
 
 def _weights(weight: Any, edges: int) -> np.ndarray:
     weights = _checks.floats("weight", weight)
-    if weights.requires_grad:
-        raise ValueError("a graph's weight cannot be learnt; pass weight.detach(), or put the weights in a Measurement")
     if weights.shape not in ((), (edges,)):
         raise ValueError(
             f"weight has shape {tuple(weights.shape)}, but {edges} edges need a number or shape ({edges},)"

@@ -52,6 +52,10 @@ class Part(Subclassable, nn.Module):
         return bool(self._modules) or any(map(callable, vars(self).values()))
 
     def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.least_settings and self._ours:
+            for inner, part in self.__dict__.get("_modules", {}).items():
+                if name in getattr(part, "least_settings", ()):
+                    raise ValueError(f"{type(self).__name__}'s {name} would change nothing; assign its {inner}.{name}")
         if name not in self.least_settings or value is None:
             super().__setattr__(name, value)
             return

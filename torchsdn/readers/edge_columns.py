@@ -94,11 +94,24 @@ def _unclear_weight(table: Table, candidates: list[int], times: list[int]) -> Va
     choice = f"{source.option('weight')} with the column"
     if len(candidates) == 1:
         choice = source.option("weight", table.key(candidates[0]))
+    other_layout = _other_layout(table)
     hint = f" Column {table.label(times[0])} looks like times." if times else ""
     return source.error(
         f"it is not clear whether an edge has a weight, or in which column. {table.listing()}{hint} "
-        f"Give {choice}, or {source.option('weight', False)} for none."
+        f"{other_layout}{'If each row is an edge, give' if other_layout else 'Give'} {choice}, "
+        f"or {source.option('weight', False)} for none."
     )
+
+
+def _other_layout(table: Table) -> str:
+    """What a bare table of this shape may be, other than a list of edges."""
+    if table.names is not None or table.width < 4:
+        return ""
+    if len(table.head) == 2 or (len(table.head) == 3 and table.width > 4):
+        return "If each column is an edge, as in an edge_index, save the table transposed. "
+    if len(table.texts([0])[0]) == table.width + 1:
+        return f"If it is a matrix below its nodes' names, give {table.source.options(header=True, matrix=True)}. "
+    return ""
 
 
 def _holds_ticks(table: Table, column: int) -> bool:

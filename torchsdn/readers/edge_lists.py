@@ -9,7 +9,7 @@ import numpy as np
 from torchsdn.readers import edge_columns, matrices
 from torchsdn.readers.decoding import decode
 from torchsdn.readers.directions import stated_direction
-from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.edges import Edges, Ends, weight_attribute
 from torchsdn.readers.formats import open_table
 from torchsdn.readers.numerals import is_missing, is_number
 from torchsdn.readers.preambles import Preamble, read_preamble
@@ -18,7 +18,7 @@ from torchsdn.readers.source import Source, quote
 from torchsdn.readers.tables import Column, Table, as_list, number_by_appearance
 
 _ATTRIBUTES = re.compile(r"(?m)\{(?:'.*)?\}$")
-_WEIGHT = re.compile(r"'weight': (?:np\.\w+\()?([^,)}]+)")
+_KEY = re.compile(r"(?:\{|, )'([^'\n]+)': ")
 _TUPLE = r"\((?:[^()\n\"]|\([^()\n\"]*\))*\)"
 _NOTATIONS = {"brackets": r"[(\[{][^)\]}]*", "( and )": r"\(.*,.*\),?", "a colon": r".+:"}
 _BLANKS_IN_NAMES = (
@@ -44,7 +44,7 @@ def read_edge_table(
         if not chosen:
             _refuse_adjacency_list(source, data)
         if b"}" in data[:4096] or b"(" in data[:4096]:
-            source, data = _without_python(source, data)
+            source, data, weight = _without_python(source, data, weight)
     asked = [column for column in chosen if isinstance(column, str) and not column.isdecimal()]
     table = open_table(source, data, [asked, *edge_columns.END_NAMES], several=True)
     preamble = read_preamble(table.remarks)
@@ -66,7 +66,7 @@ def read_edge_table(
         )
     if not chosen:
         table = _with_header_settled(table, data, ids)
-    ends = [table.find(column, "columns") for column in chosen] or edge_columns.end_columns(table)
+    ends = table.find_all(chosen) or edge_columns.end_columns(table)
     if not chosen:
         _report_split_names(table)
     if preamble.konect and weight is None and table.width > 3:
@@ -121,7 +121,9 @@ def _refuse_adjacency_list(source: Source, data: bytes) -> None:
         )
 
 
-def _without_python(source: Source, data: bytes) -> tuple[Source, bytes]:
+def _without_python(
+    source: Source, data: bytes, weight: Column | bool | None
+) -> tuple[Source, bytes, Column | bool | None]:
     """NetworkX writes nodes that are tuples as they print, and ends each line with a dictionary of attributes."""
     text = original = decode(source, data)[0]
     start = re.sub(r"(?m)^[#%].*", "", _ATTRIBUTES.sub("", text[:4096].rpartition("\n")[0] or text))
@@ -133,9 +135,18 @@ def _without_python(source: Source, data: bytes) -> tuple[Source, bytes]:
         if between == " " and (row := re.search(r'(?m)^(?![#%])(?:[^\s"{]+ +){3,}\{.*\}$', text)):
             line = text.count("\n", 0, row.start()) + 1
             raise source.error(f"{quote(row[0])} has more than two words for its two nodes. {_BLANKS_IN_NAMES}", line)
-        weighted = "'weight':" in text
-        text = _ATTRIBUTES.sub(lambda found: w[1] if (w := _WEIGHT.search(found[0])) else "1" * weighted, text)
-    return (source, data) if text == original else (replace(source, encoding="utf-8"), text.encode())
+        text, weight = _with_weights(source, text, weight)
+    return (source, data, weight) if text == original else (replace(source, encoding="utf-8"), text.encode(), weight)
+
+
+def _with_weights(source: Source, text: str, weight: Column | bool | None) -> tuple[str, Column | bool | None]:
+    """Each dictionary gives way to the weight in it. Also return what is left of the option."""
+    is_name = isinstance(weight, str) and not weight.isdecimal()
+    key = weight_attribute(source, sorted(set(_KEY.findall(text))), weight if is_name or weight is False else None)
+    if key is None:
+        return _ATTRIBUTES.sub("", text), weight
+    value = re.compile(rf"'{re.escape(key)}': (?:np\.\w+\()?([^,)}}]+)")
+    return _ATTRIBUTES.sub(lambda found: w[1] if (w := value.search(found[0])) else "1", text), is_name or weight
 
 
 def _with_header_settled(table: Table, data: bytes, ids: list[str] | None) -> Table:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchsdn.readers.source import Source
+
 
 @dataclass
 class Ends:
@@ -38,3 +40,19 @@ class Edges:
     format: str | None = None
     #: Entries of a matrix, where a node's edge to itself is the diagonal. Without labels, row k is agent k.
     matrix: bool = False
+
+
+def weight_attribute(source: Source, keys: list[str], weight: str | int | bool | None) -> str | None:
+    """Which of the edges' attributes is their weight."""
+    if weight is False:
+        return None
+    wanted = "weight" if weight is None or weight is True else str(weight)
+    key = wanted if wanted in keys else next((key for key in keys if key.lower() == wanted.lower()), None)
+    if key is None and weight is not None:
+        raise source.error(f"no edge has {wanted!r}. Their attributes are: {', '.join(keys) or 'none'}.")
+    if key is None and "value" in keys:
+        source.warn(
+            f"the edges have a 'value', which is their weight only with {source.option('weight', 'value')}. "
+            f"{source.option('weight', False)} confirms that they have none."
+        )
+    return key

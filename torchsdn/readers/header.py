@@ -68,6 +68,21 @@ def rows_below_header(names: list[str], rows: list[Row]) -> int:
     )
 
 
+def stacked_names(rows: list[Row]) -> tuple[list[str], int] | None:
+    """The names and lines of pandas' header for columns of several levels, which ends with the index's name alone."""
+    top = rows[0][1]
+    if len(set(top[1:])) == len(top) - 1 or not all(top[1:]) or any(map(is_number, top[:1])):
+        return None
+    for depth, (_, (index, *rest)) in enumerate(rows[2:4], 2):
+        if index and not any(rest) and all(len(cells) == len(top) for _, cells in rows[: depth + 1]):
+            levels = [cells[1:] for _, cells in rows[:depth] if len(set(cells[1:])) > 1]
+            names = (
+                levels[-1] if levels and len(set(levels[-1])) == len(rest) else map("_".join, zip(*levels, strict=True))
+            )
+            return ([index, *names], depth + 1) if levels else None
+    return None
+
+
 def _is_data(cells: list[str], numeric: set[int], width: int) -> bool:
     if len(cells) != width:
         return is_number(cells[0]) and (len(cells) == 1 or any(map(is_number, cells[1:])))

@@ -50,7 +50,10 @@ def starts_with_labels(table: Table) -> bool:
     if first[0] == "" and len(rows) > 1:
         return all(row[0] in first[1:] for row in rows)
     counts = any(first == [str(k + start) for k in range(table.width)] for start in (0, 1))
-    return counts and table.width > 3 and len(table.texts([0])[0]) == table.width + 1
+    no_loops = len(set(first)) == table.width and all(
+        re.fullmatch(r"0(\.0*)?", row[k]) for k, row in enumerate(rows[: table.width])
+    )
+    return (counts or no_loops) and table.width > 3 and len(table.texts([0])[0]) == table.width + 1
 
 
 def _may_be_square(table: Table) -> bool:
@@ -65,7 +68,9 @@ def _layout(table: Table) -> tuple[list[str] | None, list[int]] | None:
     columns = [k for k in range(table.width) if k not in unused]
     firsts = table.texts([0])[0] if table.width > _SURELY_IN_HEAD else table.first_cells(0)
     labelled = len(columns) == len(firsts) + 1 and len(set(firsts)) == len(firsts)
-    if labelled and all(map(is_number, firsts)) and not (index_columns(table) or set(firsts) <= set(table.names or ())):
+    # A short list of edges may have that shape by chance.
+    may_name = set(firsts) <= set(table.names) if table.names else len(firsts) > 3
+    if labelled and all(map(is_number, firsts)) and not (index_columns(table) or may_name):
         return None
     columns = columns[labelled:]
     if len(columns) != len(firsts):
@@ -162,7 +167,7 @@ def table_edges(table: Table, weighted: bool, drop_missing: bool) -> Edges:
     made_up = all(map(_MADE_UP_NAME.fullmatch, heads))
     if labels is None:
         labels = None if made_up and not (table.names and all(map(is_integer, heads))) else heads
-    elif set(labels) == set(heads):
+    elif table.names and set(labels) == set(heads):
         columns = [column for _, column in sorted(zip(map(labels.index, heads), columns, strict=True))]
     elif not made_up and list(map(_letters, labels)) != list(map(_letters, heads)):
         row, head = next((a, b) for a, b in zip(labels, heads, strict=True) if _letters(a) != _letters(b))

@@ -5,6 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -13,7 +14,7 @@ import numpy as np
 from torchsdn.readers.arrays import ArrayTable
 from torchsdn.readers.decoding import decode
 from torchsdn.readers.directions import direction_in
-from torchsdn.readers.edges import Edges, Ends
+from torchsdn.readers.edges import Edges, Ends, weight_attribute
 from torchsdn.readers.nodes import agent_order
 from torchsdn.readers.numerals import parse
 from torchsdn.readers.pajek import parse_pajek
@@ -33,7 +34,12 @@ def parse_network(source: Source, data: bytes, kind: str) -> Any:
         return source.parsed(kind, lambda: parse_graphml(networkx, data))
     if kind == "GEXF":
         return source.parsed(kind, lambda: parse_gexf(networkx, data))
-    parsers = {"GML": _gml, "Pajek": parse_pajek, "node-link JSON": _node_link, "adjacency list": _adjacency_list}
+    parsers: dict[str, Callable[[ModuleType, str], Any]] = {
+        "GML": _gml,
+        "Pajek": parse_pajek,
+        "node-link JSON": _node_link,
+        "adjacency list": partial(_adjacency_list, delimiter=source.delimiter),
+    }
     text = decode(source, data)[0]
     return source.parsed(kind, lambda: parsers[kind](networkx, text))
 
@@ -64,13 +70,17 @@ def _node_link(networkx: ModuleType, text: str) -> Any:
     return graph
 
 
-def _adjacency_list(networkx: ModuleType, text: str) -> Any:
+def _adjacency_list(networkx: ModuleType, text: str, delimiter: str | None) -> Any:
     """The format does not state a direction, so each edge keeps the one that it was written in."""
     parser = networkx.parse_multiline_adjlist if re.search(r"(?m)\}$", text) else networkx.parse_adjlist
-    rows = [row for row in text.split("\n") if row.strip()]
-    graph = parser(iter(rows), create_using=networkx.DiGraph)
+    rows = [kept for row in text.split("\n") if (kept := row.partition("#")[0].strip())]
+    body = "\n".join(rows)
+    marks = (mark for mark in ",;|" if mark in body and not re.search(rf"[({{]|[^{mark} ][ \t]+[^{mark} ]", body))
+    if delimiter := next(marks, None) if delimiter is None else delimiter.strip(" ") or None:
+        rows = [delimiter.join(cell.strip() for cell in row.split(delimiter) if cell.strip()) for row in rows]
+    graph = parser(iter(rows), create_using=networkx.DiGraph, delimiter=delimiter)
     # NetworkX starts a line with each node, so any other word is part of a name.
-    if "\n# GMT " in text and (words := graph.nodes - {row.split()[0] for row in rows}):
+    if "\n# GMT " in text and (words := graph.nodes - {row.split(delimiter)[0] for row in rows}):
         raise ValueError(f"{min(words)!r} seems to be part of a name with blanks in it. Save the graph as GraphML")
     return graph
 
@@ -143,19 +153,7 @@ def _weights(
     weight: str | int | bool | None,
     place: Callable[[int], str],
 ) -> np.ndarray | None:
-    if weight is False:
-        return None
-    keys = sorted(set(defaults).union(*attributes))
-    wanted = "weight" if weight is None or weight is True else str(weight)
-    key = wanted if wanted in keys else next((key for key in keys if key.lower() == wanted.lower()), None)
-    if key is None:
-        if weight is not None:
-            raise source.error(f"no edge has {wanted!r}. Their attributes are: {', '.join(keys) or 'none'}.")
-        if "value" in keys:
-            source.warn(
-                f"the edges have a 'value', which is their weight only with {source.option('weight', 'value')}. "
-                f"{source.option('weight', False)} confirms that they have none."
-            )
+    if (key := weight_attribute(source, sorted(set(defaults).union(*attributes)), weight)) is None:
         return None
     cells = [_cell(found.get(key, defaults.get(key, 1))) for found in attributes]
     values = parse(cells, source.decimal or ".")

@@ -46,8 +46,9 @@ def agents_by_number(source: Source, edges: Edges, n: int | None, numbering: str
     rule = f"Without {ids_option}, nodes are row numbers from {first}" + (f" to {n - 1 + first}." if n else ".")
     if n is None and (first or edges.listed) and used.high < _MOST_AGENTS:
         n = max(used.high + 1 - first, edges.size or 1)
+    named = first or edges.listed
     # One mistyped number must not fill the memory with names.
-    nodes = list(map(str, range(1, n + 1))) if first and n and n <= 10**6 + 10 * used.distinct else None
+    nodes = list(map(str, range(first, n + first))) if named and n and n <= 10**6 + 10 * used.distinct else None
     return Match(agents, n, nodes, rule, "" if stated else _other_numbering(source, used, n))
 
 

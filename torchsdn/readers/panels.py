@@ -46,6 +46,12 @@ def read_panel(
     chosen = [table.find(column, "columns") for column in as_list(columns)]
     ids, times = table.find_one(id, "id"), table.find_one(time, "time")
     ids, times = _roles(table, chosen, ids, times)
+    if shared := set(chosen).intersection(ids + times):
+        table.find_all(columns)
+        raise source.error(
+            f"column {table.label(min(shared))} cannot hold states as well as ids or times. Leave it out of "
+            f"{source.spelled('columns')}, whose numbers count every column from 0. {table.listing()}"
+        )
     if not times:
         agents = read_agents(
             path, columns, id=id, levels=levels, drop_missing=drop_missing, option_prefix=option_prefix, **options
@@ -55,11 +61,11 @@ def read_panel(
                 "there is one column of states, but a fit needs one for each of two or more steps. If each row is one "
                 f"agent at one time, name those two columns with {source.options(id=..., time=...)}"
             )
-        return Panel(agents.states.T, agents.ids)
+        return Panel(agents.states.T if chosen else agents.states.T[_waves(source, agents.names)], agents.ids)
 
     numeric = [k for k in range(table.width) if any(map(is_number, table.first_cells(k)))]
     remarks = [k for k in range(table.width) if k not in numeric] if set(numeric) - {*ids, *times} and not scale else []
-    states = chosen or default_columns(table, ids, times + remarks * bool(ids), scale)
+    states = table.find_all(columns) or default_columns(table, ids, times + remarks * bool(ids), scale)
     if ids and not chosen and len(states) > 1:
         raise source.error(
             f"more than one column may be the state. {table.listing()} Choose with {source.option('columns')}"
@@ -148,13 +154,32 @@ def _steps(table: Table, column: int) -> tuple[np.ndarray, list[str]]:
         gaps = np.diff(times[order])
         if not np.allclose(gaps, gaps[0]):
             source.warn(f"the times in column {table.label(column)} are unevenly spaced, and each gap was one step.")
-    elif len({re.sub(r"\d+", "", name) for name in names}) == 1 and all(
-        re.fullmatch(r"\D*\d+\D*|\d{4}\D.*", name) for name in names
-    ):
-        order.sort(key=lambda k: list(map(int, re.findall(r"\d+", names[k]))))
+    elif numbered := _by_their_numbers(names):
+        order = numbered
     else:
         source.warn(f"the times were taken in the order that they appear: {', '.join(map(quote, names[:8]))}.")
     return np.argsort(order)[codes], [names[k] for k in order]
+
+
+def _by_their_numbers(names: list[str]) -> list[int] | None:
+    """The order of names that differ in their numbers alone."""
+    if len({re.sub(r"\d+", "", name) for name in names}) > 1:
+        return None
+    if not all(re.fullmatch(r"\D*\d+\D*|\d{4}\D.*", name) for name in names):
+        return None
+    return sorted(range(len(names)), key=lambda k: list(map(int, re.findall(r"\d+", names[k]))))
+
+
+def _waves(source: Source, names: list[str]) -> list[int]:
+    """The order in time of a wide table's columns. A pivot sorts their names as text, so that w10 precedes w8."""
+    given, order = list(range(len(names))), _by_their_numbers(names)
+    if order is None or order == given or names == sorted(names):
+        return order or given
+    source.warn(
+        f"the steps were taken in the order of their columns: {', '.join(map(quote, names[:8]))}. "
+        f"{source.option('columns')} lists them in order of time."
+    )
+    return given
 
 
 def _refuse_twice(table: Table, cells: np.ndarray, has_ids: bool) -> None:

@@ -10,8 +10,8 @@ from torchsdn.readers.column_names import counts_rows, named_like_ids, unused_co
 from torchsdn.readers.decoding import load
 from torchsdn.readers.formats import open_table
 from torchsdn.readers.networks import NodeTable
-from torchsdn.readers.numerals import is_missing, is_number
-from torchsdn.readers.source import Source
+from torchsdn.readers.numerals import is_integer, is_missing, is_number
+from torchsdn.readers.source import Source, quote
 from torchsdn.readers.tables import Column, Table, as_list
 from torchsdn.readers.text_table import TextTable
 
@@ -36,7 +36,22 @@ def open_states(
             row = 0
         if _are_names(table.head[row:], scale):
             return open_table(replace(source, header=table.line(row)), data, [names], several)
+        _report_default_names(table)
     return table
+
+
+def _report_default_names(table: Table) -> None:
+    """pandas names its columns 0, 1, 2. Above decimals that shows at once, but not above answers on a scale."""
+    (first, *below), source = table.head, table.source
+    if table.delimiter == " " or first != list(map(str, range(table.width))) or len(below) < 2:
+        return
+    cells = [cell for row in below for cell in row]
+    if all(map(is_integer, cells)) and (table.width > 1 or ("0" not in cells and _repeats(cells))):
+        source.warn(
+            f"{quote(', '.join(first))} was read as data. If it is the header that pandas writes, give "
+            f"{source.option('header', True)}; {source.option('header', False)} confirms the data.",
+            table.place(0),
+        )
 
 
 def _are_names(rows: list[list[str]], scale: dict[str, float]) -> bool:

@@ -92,7 +92,7 @@ def read_agents(
     table = open_states(source, columns, [*extra, *as_list(mass), *as_list(id)], scale)
     id_columns, mass_columns = table.find_one(id, "id"), table.find_one(mass, "mass")
     number_columns = [table.find(column, "columns") for column in extra] + mass_columns
-    state_columns = [table.find(column, "columns") for column in as_list(columns)]
+    state_columns = table.find_all(columns)
     if columns is None:
         state_columns = default_columns(table, id_columns, number_columns, scale)
     elif index_columns(table) and any(isinstance(column, int) for column in as_list(columns)) and 0 in state_columns:

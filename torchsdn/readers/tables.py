@@ -109,6 +109,19 @@ class Table(ABC):
             hint += f" The file was read as cp1252; {self.source.option('encoding')} names another code page."
         raise self.source.error(f"{self.source.spelled(option)}: there is no column {column!r}.{hint} {self.listing()}")
 
+    def find_all(self, columns: Column | Iterable[Column] | None) -> list[int]:
+        """The option `columns`. Numbers count the columns, so one that is also another's name may be a slip."""
+        given, names = as_list(columns), self.names or []
+        found = [self.find(column, "columns") for column in given]
+        named = [names.index(str(column)) for column in given if names.count(str(column)) == 1]
+        if len(named) == len(given) and named != found:
+            self.source.warn(
+                f"numbers count the columns from 0, so {self.source.spelled('columns')} took those named "
+                f"{', '.join(map(self.label, found[:8]))}. For those that have your numbers as names, give "
+                f"{self.source.option('columns', named if self.source.prefix else list(map(str, given)))}."
+            )
+        return found
+
     def find_one(self, column: Column | None, option: str) -> list[int]:
         """Like `find`, in a list that is empty if no column was given."""
         if len(as_list(column)) > 1:

@@ -10,7 +10,7 @@ import numpy as np
 from torchsdn.readers import numerals
 from torchsdn.readers.bulk import Bulk
 from torchsdn.readers.dialect import Dialect, Row, declared_delimiter, detect_delimiter, usual_width
-from torchsdn.readers.header import find_header, fold, rows_below_header
+from torchsdn.readers.header import find_header, fold, rows_below_header, stacked_names
 from torchsdn.readers.source import Source, count, quote
 from torchsdn.readers.tables import Table
 
@@ -32,8 +32,11 @@ class TextTable(Table):
             next(self.dialect.rows(lines), None)
             hint = f" Its lines are all comments; {source.option('comment', '')} reads them." if comments else ""
             raise source.error(f"the file holds no rows.{hint}")
-        named, index = find_header(source, rows, wanted, self.dialect.delimiter in " \t")
-        self.names, data = (rows[index][1] if named else None), rows[index + named :]
+        if source.header is None and (stacked := stacked_names(rows)):
+            self.names, index, data = stacked[0], 0, rows[stacked[1] :]
+        else:
+            named, index = find_header(source, rows, wanted, self.dialect.delimiter in " \t")
+            self.names, data = (rows[index][1] if named else None), rows[index + named :]
         if self.names is not None:
             data = data[rows_below_header(self.names, data) :]
             self.header_was_asked_for = any(fold(name) in map(fold, self.names) for entry in wanted for name in entry)
@@ -44,7 +47,7 @@ class TextTable(Table):
         self._body = text[sum(len(line) + 1 for line in lines[: self._first - 1]) :].rstrip("\n")
         self.width = usual_width(data)
         comments = [row for row in comments if row[0] < self._first]
-        self._fit_names(data, comments)
+        self._fit_names(data, comments, lines[rows[index][0] - 1])
         self.delimiter = self.dialect.delimiter
         if self.delimiter == "\t" and source.delimiter is None and " " in self._body:
             data = self._mend_blanks(data)
@@ -66,7 +69,7 @@ class TextTable(Table):
                 break
         return lines
 
-    def _fit_names(self, data: list[Row], comments: list[Row]) -> None:
+    def _fit_names(self, data: list[Row], comments: list[Row], heading: str) -> None:
         if self.names is None:
             # numpy.savetxt writes its header as a comment.
             if comments and self.source.header is None:
@@ -81,7 +84,9 @@ class TextTable(Table):
             # R gives its row names, which are text or a count, no heading. Above other data such a line is a title.
             firsts = [cells[0] for _, cells in data]
             counted = firsts == [str(k + 1) for k in range(len(data))] and (self.width > 2 or self._body[0] == '"')
-            self.names = ["", *self.names] if counted or not any(map(numerals.is_number, firsts)) else None
+            # pandas prints each name flush right above its column, and none above its index.
+            printed = heading[0] == " " and len(heading) == len(self._body.partition("\n")[0])
+            self.names = ["", *self.names] if counted or printed or not any(map(numerals.is_number, firsts)) else None
         else:
             self.width = len(self.names)
 

@@ -17,7 +17,7 @@ from torchsdn.report.tracks import spaced
 # Okabe and Ito's colours, which colour-blind readers tell apart. Dashes and marks do the same in print.
 _COLOURS = ["#0072b2", "#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000", "#8a97a5"]
 _DASHES = ["-", (0, (5, 1.5)), (0, (5, 1.2, 1, 1.2)), (0, (1.6, 1.6))]
-_MARKS = "os^Dvp<>"
+_MARKS = "os^Dvp<>PXh*"
 _MOST_IN_LEGEND, _LINEAR_STEPS, _DECADES_FOR_LOG, _TURNS_OF_A_ZIGZAG = 12, 30, 4, 100
 
 
@@ -49,7 +49,7 @@ def draw_comparison(entries: Sequence[Entry], title: str | None = None) -> Compa
     # Runs that start at different values have different functions or starts, and no common goal.
     has_goal = len(curves) > 1 and np.allclose(starts, starts[0], rtol=1e-6, atol=0) and not (grown or vanishes)
 
-    styles = _styles(list(dict.fromkeys(entry.label for entry in entries)), crowded=len(entries) > len(_COLOURS))
+    styles = _styles(list(dict.fromkeys(entry.label for entry in entries)), crowded=len(entries) > _MOST_IN_LEGEND)
     for entry, curve in zip(entries, curves, strict=True):
         if _zigzags(curve):
             # It fills an area, and would hide the other runs.
@@ -92,14 +92,17 @@ def draw_comparison(entries: Sequence[Entry], title: str | None = None) -> Compa
 
 def _styles(labels: list[str], crowded: bool) -> dict[str, dict[str, Any]]:
     """Later lines are thinner and their marks smaller, so that runs with the same curve all show."""
-    if len(labels) > len(_COLOURS):
+    if len(labels) > _MOST_IN_LEGEND:
         shades = colormaps["viridis"](np.linspace(0, 0.88, len(labels)))
-        return {label: {"color": c, "lw": 1, "marker": "o", "ms": 3} for label, c in zip(labels, shades, strict=True)}
+        return {
+            label: {"color": shades[k], "lw": 1, "marker": _MARKS[k % len(_MARKS)], "ms": 4}
+            for k, label in enumerate(labels)
+        }
     sizes = np.full(len(labels), 0.0) if crowded else np.linspace(1, 0, len(labels))
     return {
         label: {
-            "color": _COLOURS[k],
-            "ls": _DASHES[k % len(_DASHES)],
+            "color": _COLOURS[k % len(_COLOURS)],
+            "ls": _DASHES[(k + k // len(_COLOURS)) % len(_DASHES)],
             "lw": 1 if crowded else 1.5 + 1.1 * size,
             "marker": _MARKS[k],
             "ms": 5 + 6 * size,

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines import probe
 from torchsdn.lagrangian import Lagrangian
 from torchsdn.lagrangian.point import Point
 from torchsdn.lagrangian.validation import same_edges
 from torchsdn.optim.view import Group
 from torchsdn.parts.graph import Graph
+from torchsdn.run.readings import readings
+from torchsdn.run.variation import Variants
 
 
 class Answer(NamedTuple):
@@ -26,8 +27,9 @@ class Answer(NamedTuple):
 
 
 class Callback:
-    def __init__(self, function: Callable[[int, Lagrangian], Any]) -> None:
+    def __init__(self, function: Callable[[int, Lagrangian], Any], variants: Variants) -> None:
         self._function = function
+        self._drifts = [variant for variant in variants.each if variant.drifts and variants.traces_drift]
         self._last_switch, self._longest_hold = 0, 0
         #: Whether the last call assigned a graph that equals the one before.
         self.repeated_graph = False
@@ -39,8 +41,7 @@ class Callback:
         before = model.x.detach().clone()
         shape, graph, assigned, parts = model.x.shape, model.graph, model.graphs_assigned, _parts(model)
         rules, settings = _rules(model, group), [held.clone() for held in _settings(model, group)]
-        # A bound in a closure or a plain attribute shows in g alone, until it reaches someone.
-        measured = probe.some_values(point.problem, point.y) if decisive and not point.problem.radius else None
+        read = self._readings(model, point) if decisive else None
         try:
             with torch.enable_grad():
                 returned = self._function(step, model)
@@ -54,17 +55,20 @@ class Callback:
         if runs is not None:
             model.x.copy_(before.index_copy(0, runs, model.x.detach()[runs]))
 
-        self.repeated_graph, now = False, _settings(model, group)
+        self.repeated_graph = False
         same = (
             not (assigned != model.graphs_assigned and self._switches(step, graph, model.graph))
             and rules == _rules(model, group)
-            and len(settings) == len(now)
-            and all(map(_equal, settings, now))
-            and (measured is None or _equal(measured, probe.some_values(model.evaluator().problem(runs), point.y)))
+            and _all_equal(settings, _settings(model, group))
+            and (read is None or _all_equal(read, self._readings(model, point)))
         )
         replaced = parts != _parts(model)
         untouched = same and not replaced and _all_in_view(model, point) and _identical(model.x, before)
         return Answer(is_truth and bool(returned), not same, replaced, untouched)
+
+    def _readings(self, model: Lagrangian, point: Point) -> list[Tensor]:
+        evaluator = model.evaluator()
+        return readings(evaluator, evaluator.problem(point.problem.runs), point.y, self._drifts)
 
     def _switches(self, step: int, before: Graph | None, after: Graph | None) -> bool:
         """A callback that has switched graphs may do so again, for as long as it has ever held one."""
@@ -100,13 +104,17 @@ def _rules(model: Lagrangian, group: Group) -> list[Any]:
         if part is not None and part.built_in
     ]
     options = [option for option in group.values() if isinstance(option, plain)]
-    return [*map(type, _parts(model)), *attributes, float(group["lr"]), *options]
+    return [*map(type, _parts(model)), *attributes, getattr(model.space, "period", None), float(group["lr"]), *options]
 
 
 def _settings(model: Lagrangian, group: Group) -> list[Tensor]:
     """Without the state and a stored dual, whose changes show in the run's fingerprint."""
     own = [held for name, held in (*model.named_parameters(), *model.named_buffers()) if name not in ("x", "dual.mu")]
     return [*own, *(option for option in group.values() if isinstance(option, Tensor))]
+
+
+def _all_equal(first: list[Tensor], second: list[Tensor]) -> bool:
+    return len(first) == len(second) and all(map(_equal, first, second))
 
 
 def _equal(first: Tensor | None, second: Tensor | None) -> bool:

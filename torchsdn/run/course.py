@@ -79,8 +79,10 @@ class Course:
         room = _checks.number("record_bytes", room, least=0)
         self.model, self.optimizer, self.evaluator = model, optimizer, model.evaluator()
         self.scheduler, self.closure = scheduler, closure
-        self.callback = None if callback is None else Callback(callback)
         self.variants = Variants(variants, as_runs(model.x).shape[1], traces_drift=self.stop_early)
+        self.callback = None if callback is None else Callback(callback, self.variants)
+        for variant in self.variants.each:
+            self.evaluator.check_order("the stubborn mask", variant.labels)
         self.reference = None if reference is None else as_reference(self.evaluator, reference)
         self.stepper = stepper(model, optimizer, self.group, closure)
         self.curvature = isinstance(optimizer, Method) and optimizer.uses_curvature

@@ -1,5 +1,6 @@
 """From a run to the plain record of what happened."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchsdn.engines import probe
 from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.engines.select import select
@@ -42,7 +44,7 @@ def record_of(run: Run) -> Record:
     given = run.cluster_tol
 
     def resolution(k: int) -> Resolution:
-        return _resolve(model, first[k], as_runs(last)[k], sizes[: stories[k].steps, k], motions()[k], given)
+        return _resolve(model, problem, (first[k], as_runs(last)[k]), sizes[: stories[k].steps, k], motions()[k], given)
 
     return Record(
         x=last,
@@ -97,20 +99,50 @@ def clusters_among(run: Run, agents: Tensor) -> int:
     now = run.model.x.detach() if run.members.ends[0] else run.point.x
     first, last = (as_runs(state)[0, agents.to(state.device)] for state in (run.recorder.states[0], now))
     steps = int(run.members.ended_at[0]) if run.members.ends[0] else run.step
-    motion = _motions(run, run.evaluator.problem())()[0]
+    motion = _motions(run, problem := run.evaluator.problem())()[0]
     motion = motion._replace(leads=None if motion.leads is None else motion.leads[agents.cpu()])
-    found = _resolve(run.evaluator, first, last, run.ledger.sizes(steps, _RECENT), motion, run.cluster_tol)
+    found = _resolve(
+        run.evaluator, problem, (first, last), run.ledger.sizes(steps, _RECENT), motion, run.cluster_tol, agents
+    )
     assert found.labels is not None
     return int(found.labels.max()) + 1
 
 
 @torch.no_grad()
 def _resolve(
-    model: Evaluator, first: Tensor, last: Tensor, sizes: np.ndarray, motion: Motion, given: float | None
+    model: Evaluator,
+    problem: Problem,
+    ends: tuple[Tensor, Tensor],
+    sizes: np.ndarray,
+    motion: Motion,
+    given: float | None,
+    agents: Tensor | None = None,
 ) -> Resolution:
+    """``ends`` are one run's first and last state, of all its agents or of these ``agents``."""
+    first, last = ends
     y = model.transformed(last)
     start, rounding = Cloud.of(model.transformed(first)).points, rounding_of(model.scale(last, y))
-    return resolve(start, Cloud.of(y, model.space), rounding, sizes, motion, given)
+    found = resolve(start, cloud := Cloud.of(y, model.space), rounding, sizes, motion, given)
+    # Where no bound is declared, the model is asked whether a group joins agents that cannot hear each other.
+    declared = motion.bound < math.inf or (problem.radius is not None and model.dual.sharp)
+    asks = not declared and model.dual.stored is model.dual.count is None
+    while asks and found.finest and (earshot := _earshot(problem, y, cloud, found, agents)) < motion.earshot:
+        motion = motion._replace(earshot=earshot)
+        found = resolve(start, cloud, rounding, sizes, motion, given)
+    return found
+
+
+def _earshot(problem: Problem, y: Tensor, cloud: Cloud, found: Resolution, agents: Tensor | None) -> float:
+    """The least distance at which an agent does not hear a fixed member of its own group."""
+    assert found.labels is not None
+    members, offsets = cloud.offsets(found.labels)
+    distances, rounding = np.abs(offsets).max(1), ROUNDING_ULPS * torch.finfo(y.dtype).eps * np.abs(cloud.points).max(1)
+    if not len(rows := np.flatnonzero(distances > rounding)):
+        return math.inf
+    i, j = (torch.from_numpy(each).to(y.device) for each in (rows, members[found.labels[rows]]))
+    numbers = (i, j) if agents is None else (agents.to(y.device)[i], agents.to(y.device)[j])
+    unheard = probe.out_of_earshot(problem, *numbers, y[i], y[j]).cpu().numpy()
+    return float(distances[rows[unheard]].min(initial=math.inf))
 
 
 def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:
@@ -143,7 +175,7 @@ def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:
                     leads.update(zip(live.tolist(), vectors, strict=True))
         columns = (settled, moves, sizes, pulls, bounds)
         return [
-            Motion._make((*numbers, *kind, leads.get(k)))
+            Motion._make((*numbers, *kind, leads.get(k), math.inf))
             for k, numbers in enumerate(zip(*(column.tolist() for column in columns), strict=True))
         ]
 

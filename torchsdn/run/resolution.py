@@ -42,6 +42,8 @@ class Motion(NamedTuple):
     to_rounding: bool = True
     #: Each agent's pull as a vector, in shape (n, d), where it is at hand.
     leads: Tensor | None = None
+    #: A distance at which two agents were found not to hear each other.
+    earshot: float = math.inf
 
 
 class Resolution(NamedTuple):
@@ -102,7 +104,7 @@ def resolve(
 ) -> Resolution:
     """``sizes`` has ‖Δ‖ for each step, and ``given`` is a gap that the user chose."""
     width = spread(first)
-    floor = _floor(width, rounding, motion.bound)
+    floor = _floor(width, rounding, motion)
     near, far = _travel(sizes, motion, rounding)
     # A coarser gap would join agents that cannot hear each other, or all that have not had the time to part.
     coarsest = motion.bound / 2
@@ -225,8 +227,9 @@ def _time_constant(earlier: np.ndarray, level: float) -> float:
     return slowest
 
 
-def _floor(width: float, rounding: float, bound: float) -> float:
-    return min(max(min(_SHARE_OF_SPREAD * width, _SHARE_OF_BOUND * bound), _MARGIN * rounding), bound / 8)
+def _floor(width: float, rounding: float, motion: Motion) -> float:
+    wanted = min(_SHARE_OF_SPREAD * width, _SHARE_OF_BOUND * motion.bound, motion.earshot / 8)
+    return min(max(wanted, _MARGIN * rounding), motion.bound / 8)
 
 
 def _stride(n: int) -> int:

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import Problem, total
+from torchsdn.engines import probe
+from torchsdn.engines.problem import Problem, pick, total
 from torchsdn.lagrangian.evaluator import Evaluator
 from torchsdn.lagrangian.point import Point
 from torchsdn.optim.method import Method
@@ -35,6 +36,7 @@ class Rest:
     ) -> None:
         self._optimizer, self._stopping, self.plain = optimizer, stopping, plain
         self._start: Point | np.ndarray = replace(start, mu=None)
+        self._flatness: Tensor | None = None
         if start.y.numel() > _MOST_KEPT:
             self._first_pulls(model)
         self.by_turns = isinstance(optimizer, Method) and optimizer.by_turns
@@ -42,7 +44,9 @@ class Rest:
     def pulls(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> np.ndarray:
         """The largest in each run. NaN where the force does not tell how far the agents have to go."""
         force = self._force(model, group, point, free)
-        return np.full(len(point.y), np.nan) if force is None else _known(model, _largest(_pull(model, point, force)))
+        return (
+            np.full(len(point.y), np.nan) if force is None else _known(model, _largest(self._pull(model, point, force)))
+        )
 
     def leads(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> Tensor | None:
         """Each agent's pull as a vector, on the CPU."""
@@ -56,7 +60,7 @@ class Rest:
         if (force := self._force(model, group, point, free)) is None:
             return np.ones(len(runs), bool)
         little = np.maximum(_LARGE * self._first_pulls(model), self._stopping.floors.cpu().numpy())
-        return _largest(_pull(model, point, force)) <= little[runs]
+        return _largest(self._pull(model, point, force)) <= little[runs]
 
     def examine(
         self, model: Evaluator, group: Group, point: Point, free: Tensor | None, runs: np.ndarray, sizes: np.ndarray
@@ -64,7 +68,7 @@ class Rest:
         """For runs whose step of size ``sizes`` was quiet: their pulls, and why those that stalled did."""
         if (force := self._force(model, group, point, free)) is None:
             return np.full(len(runs), np.nan), self._guided_stalls(model, group, point, free, runs, sizes)
-        pull = _pull(model, point, force)
+        pull = self._pull(model, point, force)
         largest = _largest(pull)
         if (lengths := self._large(model, point, pull, largest, runs)) is None:
             return _known(model, largest), {}
@@ -97,7 +101,7 @@ class Rest:
         runs: np.ndarray,
         sizes: np.ndarray,
     ) -> dict[int, str]:
-        pull = _pull(model, point, force)
+        pull = self._pull(model, point, force)
         if not (stuck := pull > lengths).any():
             return {}
         stalled = _persists(model, point, force * stuck.unsqueeze(2), lengths)
@@ -114,7 +118,7 @@ class Rest:
         if not isinstance(self._optimizer, Method):
             return {}
         force = model.space.tangent(point.y, point.force) * (1 if free is None else free)
-        pull = _pull(model, point, force)
+        pull = self._pull(model, point, force)
         if (lengths := self._large(model, point, pull, _largest(pull), runs)) is None:
             return {}
         if (step := self._optimizer.step_by_force(PointView(model, group, point, free))) is None:
@@ -122,9 +126,20 @@ class Rest:
         quiet = self._stopping.floors[runs.tolist()][:, None, None] + self._stopping.relative * point.scale.abs()
         return self._stalls(model, group, point, force * (step.abs() <= quiet), lengths, runs, sizes)
 
+    def _pull(self, model: Evaluator, point: Point, force: Tensor) -> Tensor:
+        """A g without m may be very flat in the state's units, and its small force then stands for a long way."""
+        if model.measurement.m or not force.any():
+            return _pull(model, point, force)
+        if self._flatness is None:
+            # Once the start is given up, the present point stands in for it.
+            start = self._start.y if isinstance(self._start, Point) else model.transformed(point.problem.like)
+            steepness = probe.steepness(model.problem(), start)
+            self._flatness = steepness.where(steepness > torch.finfo(steepness.dtype).tiny, 1).clamp(max=1)[:, None]
+        return _pull(model, point, force, pick(self._flatness, point.problem.runs))
+
     def _first_pulls(self, model: Evaluator) -> np.ndarray:
         if isinstance(self._start, Point):
-            self._start = _largest(_pull(model, self._start, self._start.force))
+            self._start = _largest(self._pull(model, self._start, self._start.force))
         return self._start
 
     @cached_property
@@ -185,15 +200,17 @@ def bounds_of(problem: Problem, runs: int) -> np.ndarray:
     return np.where(middle > 0, middle, math.inf) + np.zeros(runs)
 
 
-def _pull(model: Evaluator, point: Point, force: Tensor) -> Tensor:
-    return force.abs().amax(2) / _stiffness(model, point)
+def _pull(model: Evaluator, point: Point, force: Tensor, flatness: Tensor | None = None) -> Tensor:
+    return force.abs().amax(2) / _stiffness(model, point, flatness)
 
 
-def _stiffness(model: Evaluator, point: Point) -> Tensor:
+def _stiffness(model: Evaluator, point: Point, flatness: Tensor | None = None) -> Tensor:
     masses, potential = point.problem.masses, model.potential
     stiffness = point.degree.abs() + (1 if masses is None else masses)
     if (m := model.measurement.m) and m != 1:
         stiffness = stiffness * float(m)
+    if flatness is not None:
+        stiffness = stiffness * flatness
     if potential is not None and potential.m is not None:
         own = torch.as_tensor(potential.m, device=point.y.device).detach().to(point.y)
         stiffness = stiffness + (own.reshape(-1) if own.numel() == point.y.shape[1] else own.max())

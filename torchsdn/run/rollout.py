@@ -27,6 +27,7 @@ from torchsdn.lagrangian.point import Point
 from torchsdn.optim import clients
 from torchsdn.optim.method import Method
 from torchsdn.optim.view import Group, Slot, View
+from torchsdn.readers.labels import row_labels
 from torchsdn.run.arguments import check_pair, replaced_call
 
 
@@ -51,6 +52,7 @@ def rollout(model: Lagrangian, optimizer: torch.optim.Optimizer, steps: int, x0:
     check_pair(model, optimizer)
     start = model.evaluator().state if x0 is None else _start(model, x0)
     evaluator, (parameter, group) = model.evaluator(start), _member(model, optimizer, start)
+    evaluator.check_order("x0", row_labels(x0))
     optimizer = differentiable_method("rollout", model, optimizer, parameter, group)
     _check_start(evaluator, optimizer, group, start)
     with plainly():

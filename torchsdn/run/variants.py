@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._origin import Subclassable
+from torchsdn.readers.labels import row_labels
 
 
 class Variant(Subclassable):
@@ -16,6 +17,8 @@ class Variant(Subclassable):
 
     holds_agents = True
     drifts = False
+    #: The index of its mask, if that came from pandas.
+    labels: list[object] | None = None
 
     @property
     def steady(self) -> bool:
@@ -149,6 +152,7 @@ class Stubborn(Variant):
         self._mask_length: int | None = None
         if agents is not None:
             self.agents, self._mask_length = _indices(agents)
+            self.labels = None if self._mask_length is None else row_labels(agents)
         self.mask: Tensor | None = None
 
     def check(self, n: int) -> None:
