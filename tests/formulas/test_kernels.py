@@ -399,3 +399,14 @@ def test_models_with_equal_settings_share_a_formula_but_not_its_numbers():
     first.potential.weight.numpy()[...] = 4
     assert second().item() == pytest.approx(expected(3, 2), rel=1e-13)
     assert first().item() == pytest.approx(expected(1.5, 4), rel=1e-13)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("gap", [1e-9, 0.5, 3e3, 1e8, 1e25])
+def test_asinh_has_the_same_slope_on_both_sides(gap, dtype):
+    model = sdn.Lagrangian(torch.tensor([0, gap], dtype=dtype), lambda a, b: (a - b).asinh() ** 2, dual=sdn.Fixed())
+    model().backward()
+    slope = 2 * np.arcsinh(gap) / np.hypot(1, gap)
+    torch.testing.assert_close(
+        model.x.grad, model.x.new_tensor([-slope, slope]), rtol=16 * torch.finfo(dtype).eps, atol=0
+    )

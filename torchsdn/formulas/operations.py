@@ -232,8 +232,11 @@ def _round(value: Value, decimals: int = 0) -> Value:
 
 
 def _asinh(a: Expr) -> Expr:
-    root = apply("sqrt", 1 + a * a)
-    return with_slope(sign(a) * apply("log1p", abs(a) + a * a / (1 + root)), apply("log", a + root))
+    """Odd, so it is worked out on the side where a + √(1 + a²) does not cancel."""
+    side = where(a < 0, constant(-1, a.kind), constant(1, a.kind))
+    size, root = side * a, apply("sqrt", 1 + a * a)
+    near = with_slope(apply("log1p", size + a * a / (1 + root)), apply("log", size + root))
+    return side * where(size > 1e9, apply("log", size) + math.log(2), near)
 
 
 _PLAIN: dict[str, Callable[..., Expr]] = {
