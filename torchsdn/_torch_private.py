@@ -38,7 +38,7 @@ def forward_mode() -> AbstractContextManager[Any]:
 
 
 def in_own_function() -> bool:
-    """Whether the ``forward`` of a ``torch.autograd.Function`` is running, within ``forward_mode``."""
+    """Whether the ``forward`` of a ``torch.autograd.Function`` is running, unless forward mode is off anyway."""
     return not torch._C._is_fwd_grad_enabled()
 
 

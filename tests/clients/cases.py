@@ -266,6 +266,17 @@ def accelerate_takes_the_steps_of_a_plain_loop():
         torch.testing.assert_close(own.x.detach(), expected)
 
 
+def accelerate_cannot_accumulate_for_a_search():
+    from accelerate import Accelerator
+
+    for method in SEARCHING.values():
+        accelerator = Accelerator(cpu=True, gradient_accumulation_steps=2)
+        model, optimizer = accelerator.prepare(own := Regression(), method(own.parameters()))
+        with pytest.raises(ValueError, match="gradient_accumulation_steps=1"):
+            descend(partial(model, batch(0)), optimizer)
+        assert torch.equal(own.weight, points(3))
+
+
 # Two ranks, each with a batch of its own.
 def replicas_step_as_one_process_would(method):
     model = DistributedDataParallel(Regression())
@@ -298,6 +309,19 @@ def replicas_of_a_lagrangian_take_its_step():
     assert_hk(model.module.x, 2)
 
 
+def replicas_with_edges_of_their_own_stay_equal():
+    edges = [([0, 0, 0], [1, 2, 3]), ([3, 4], [4, 5])]
+    whole = sdn.Graph([0, 0, 0, 3, 4], [1, 2, 3, 4, 5], weight=0.5)
+    for method in (BCD, QuasiNewton, partial(QuasiNewton, lr=9, line_search=True)):
+        own, alone = (
+            sdn.Lagrangian(points(6), sdn.Distance(0), dual=sdn.Fixed(), graph=graph)
+            for graph in (sdn.Graph(*edges[dist.get_rank()]), whole)
+        )
+        descend(DistributedDataParallel(own), method(own))
+        descend(alone, method(alone))
+        torch.testing.assert_close(own.x, alone.x)
+
+
 def ranks_without_replicas_do_not_wait_for_each_other():
     unrelated, model = DistributedDataParallel(Regression()), Regression()
     descend(partial(model, batch(0)), SEARCHING["line search"](model.parameters()), 2 * dist.get_rank())
@@ -325,6 +349,7 @@ ALONE = [
     simulate_takes_what_fabric_has_wrapped,
     simulate_takes_what_accelerate_has_wrapped,
     accelerate_takes_the_steps_of_a_plain_loop,
+    accelerate_cannot_accumulate_for_a_search,
 ]
 THREADED = [one_model_on_two_threads, two_runs_on_two_threads, a_fork_after_the_kernels]
 FORKED = [a_fork_before_the_first_kernel]
@@ -333,6 +358,7 @@ RANKED = [
     replicas_share_a_target,
     replicas_cannot_share_their_curvature,
     replicas_of_a_lagrangian_take_its_step,
+    replicas_with_edges_of_their_own_stay_equal,
     ranks_without_replicas_do_not_wait_for_each_other,
     replicas_search_together_under_lightning,
 ]

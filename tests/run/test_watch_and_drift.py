@@ -137,3 +137,18 @@ def test_a_saved_run_carries_on_with_its_drift_and_watched_values(steps):
     resumed = drive(second, steps)
     assert torch.equal(resumed.x, whole.x) and torch.equal(resumed.watched["gap"], whole.watched["gap"])
     assert (resumed.resolution, resumed.stories) == (whole.resolution, whole.stories)
+
+
+def test_the_distance_to_a_reference_goes_the_short_way_round_a_circle():
+    model = sdn.Lagrangian([0.875, 0.125], sdn.Distance(0.3), space=sdn.Torus())
+    result = sdn.simulate(model, sdn.optim.BCD(model), reference=0.875)
+    assert result.distance.square().tolist() == pytest.approx([1 / 16, 1 / 32])
+
+
+def test_a_watched_mean_is_not_drawn_across_the_seam():
+    model = sdn.Lagrangian([0.0, 0.0], sdn.Distance(0.3), space=sdn.Torus())
+    result = sdn.simulate(
+        model, sdn.optim.BCD(model), 8, variants=sdn.Drift(lambda x: 0.125), watch={"mean": torch.mean}
+    )
+    drawn = torch.tensor(result.plot().axes[-1].lines[0].get_ydata())
+    assert drawn.isnan().sum() == 1 and set(drawn.diff().nan_to_num(0.125).tolist()) == {0.125}

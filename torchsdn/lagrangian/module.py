@@ -216,11 +216,11 @@ class Lagrangian(nn.Module):
         Under autocast it is computed and returned in at least float32, as torch's own losses are.
         """
         state = self._parameters["x"] if z is None else validation.state("z", z)
-        state = self.evaluator().state if state is None else state
+        state = given = self.evaluator().state if state is None else state
         if state.element_size() < 4 and state.device.type in autocast_devices():
             state = state.float()
         own = state is self.x
-        exact = value_at(self.evaluator(state), state, own, self._curved and own)
+        exact = value_at(self.evaluator(state), state, own, self._curved and own, given)
         value = exact.to(state.dtype)
         if state.dtype == torch.float16 and not transforming() and value.isinf() & exact.isfinite():
             warn_caller(f"L is {exact:.6g}, which overflows float16; pass z.float(), or use autocast")

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchsdn._modes import outside_checkpoint, plainly, without_autocast
-from torchsdn._torch_private import transforming
+from torchsdn._torch_private import in_own_function, transforming
 from torchsdn.engines.problem import as_runs, pick
 from torchsdn.lagrangian import visits
 from torchsdn.lagrangian.autograd import PairEnergy, PairSums, warmed
@@ -13,8 +13,11 @@ from torchsdn.lagrangian.focus import focus_on
 
 
 @without_autocast
-def value_at(model: Evaluator, state: Tensor, own: bool, curvature: bool) -> Tensor:
-    """In float64. ``own`` says that the state is the model's, and ``curvature`` that the next step will want that."""
+def value_at(model: Evaluator, state: Tensor, own: bool, curvature: bool, given: Tensor) -> Tensor:
+    """In float64. ``own`` says that the state is the model's, and ``curvature`` that the next step will want that.
+
+    ``given`` is the user's tensor, of which the state may be a wider copy.
+    """
     focus = focus_on(state)
     if transforming():
         # The engine cannot look inside torch.func's wrappers, so the node asks it once they are off.
@@ -35,7 +38,9 @@ def value_at(model: Evaluator, state: Tensor, own: bool, curvature: bool) -> Ten
     sums = PairSums(model, problem, None if pairs is None else pairs.sums)
     energy = PairEnergy(sums)
     if pairs is not None and y.requires_grad and torch.is_grad_enabled():
-        visits.watch(state, y, visits.Visit(model, pairs, own), energy)
+        visits.watch(given, y, visits.Visit(model, pairs, own), energy)
+    elif pairs is not None and given.is_leaf and given.requires_grad and not own and in_own_function():
+        visits.expect(given, visits.Visit(model, pairs, own))
     (value,) = energy(*sums.inputs(y, mu))
     if model.potential is None:
         return value

@@ -1,6 +1,7 @@
 """Which Lagrangian a tensor's gradient came from, so that a step on that tensor knows its degree and curvature."""
 
 import re
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,7 +13,7 @@ from torch.utils.hooks import unserializable_hook
 
 from torchsdn._modes import outside_compiler
 from torchsdn._torch_private import base_of, gradient_hooks
-from torchsdn.engines.problem import as_runs, pick
+from torchsdn.engines.problem import Sums, as_runs, pick
 from torchsdn.lagrangian import owners
 from torchsdn.lagrangian.autograd import PairEnergy
 from torchsdn.lagrangian.evaluator import Evaluator
@@ -25,6 +26,7 @@ _COPYING = re.compile(
     r"(Index|IndexSelect|Embedding|Gather|Select|Slice|Unbind|Split|Transpose|T|Permute"
     r"|Clone|ToCopy|(Unsafe)?View|ReshapeAlias|Squeeze|Unsqueeze)Backward\d"
 )
+_JOINING = re.compile(r"(Cat|Stack)Backward\d")
 
 
 class Visit(NamedTuple):
@@ -34,6 +36,8 @@ class Visit(NamedTuple):
     pairs: Pairs
     #: Whether the tensor is that model's state.
     own: bool
+    #: Those of the same model, with other edges or settings, whose gradients were added up with this one's.
+    earlier: tuple["Visit", ...] = ()
 
 
 class _Visits:
@@ -41,29 +45,67 @@ class _Visits:
 
     changes_nothing = True
 
-    def __init__(self) -> None:
+    def __init__(self, leaf: Tensor) -> None:
+        self._leaf = weakref.ref(leaf)
         self.visits: list[Visit] = []
         self.in_part = self._pass_ended = False
         #: Whether the last backward pass came through a Lagrangian.
         self.recent = False
+        #: Whether a step has used the visits.
+        self.spent = False
+        #: One that was made inside a ``torch.autograd.Function``, so that no hook can tell of its gradient.
+        self.unseen: Visit | None = None
 
     def __call__(self, gradient: Tensor) -> None:
-        self.recent, self._pass_ended = not self._pass_ended, True
+        if self.unseen is not None and (leaf := self._leaf()) is not None:
+            self.add(self.unseen, leaf)
+        if self.spent:
+            self._forget()
+        self.recent, self._pass_ended, self.unseen = not self._pass_ended, True, None
+
+    def _forget(self) -> None:
+        self.visits, self.in_part, self.spent = [], False, False
 
     def add(self, visit: Visit | None, leaf: Tensor) -> None:
         """None stands for a visit to a copy or a part of the tensor."""
-        if self._pass_ended and leaf.grad is None:
-            self.visits, self.in_part = [], False
+        if self.spent or (self._pass_ended and leaf.grad is None):
+            self._forget()
         if visit is None:
             self.in_part = True
         else:
-            others = [other for other in self.visits if other.model.engines is not visit.model.engines]
-            self.visits = [*(other for other in others if _is_current(other, leaf)), visit]
+            current = [other for other in self.visits if _is_current(other, leaf)]
+            others = [other for other in current if other.model.engines is not visit.model.engines]
+            last = next((other for other in current if other.model.engines is visit.model.engines), None)
+            if last is not None and _is_another_batch(last, visit) and not self._was_zeroed(leaf):
+                visit = visit._replace(earlier=(*last.earlier, last._replace(earlier=())))
+            self.visits = [*others, visit]
         self._pass_ended = False
+
+    def _was_zeroed(self, leaf: Tensor) -> bool:
+        return self._pass_ended and leaf.grad is not None and not leaf.grad.to_dense().any()
+
+
+def _is_another_batch(last: Visit, visit: Visit) -> bool:
+    """The same sums again only scale the loss, which leaves the degrees as they are."""
+    before, now = last.pairs.sums, visit.pairs.sums
+    if before.force.shape != now.force.shape:
+        return False
+    return bool(last.earlier) or not (torch.equal(before.degree, now.degree) and torch.equal(before.force, now.force))
 
 
 def _visits_of(leaf: Tensor) -> _Visits | None:
     return next((hook for hook in gradient_hooks(leaf) if isinstance(hook, _Visits)), None)
+
+
+def _keep_visits_of(leaf: Tensor) -> _Visits:
+    if (visits := _visits_of(leaf)) is None:
+        leaf.register_hook(unserializable_hook(visits := _Visits(leaf)))
+    return visits
+
+
+def expect(state: Tensor, visit: Visit) -> None:
+    """Note the visit when the next gradient reaches ``state``. A reentrant checkpoint differentiates only a copy."""
+    _keep_visits_of(state).unseen = visit._replace(model=replace(visit.model, state=state.detach()))
 
 
 def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
@@ -71,19 +113,18 @@ def watch(state: Tensor, y: Tensor, visit: Visit, energy: PairEnergy) -> None:
     leaf = state if state.is_leaf else base_of(state)
     reshaped = leaf is not None and leaf.numel() == state.numel() and leaf.is_contiguous() and state.is_contiguous()
     whole = leaf is not None and leaf.is_leaf and leaf.requires_grad and (leaf is state or reshaped)
-    source = leaf if whole else _copied_from(state)
-    if source is None:
+    if not (sources := [leaf] if whole and leaf is not None else _copied_from(state)):
         return
-    if (visits := _visits_of(source)) is None:
-        visits = _Visits()
-        source.register_hook(unserializable_hook(visits))
+    noted = list(map(_keep_visits_of, sources))
     visit = visit._replace(model=replace(visit.model, state=state.detach()))
 
     def arrived(gradient: Tensor | None) -> Tensor | None:
         if gradient is None:
             return None
-        visits.add(visit if whole else None, source)
-        return Gate.apply(gradient, Passage(source, visit, energy.factor)) if whole and gradient.requires_grad else None
+        for visits, source in zip(noted, sources, strict=True):
+            visits.add(visit if whole else None, source)
+        gated = whole and gradient.requires_grad
+        return Gate.apply(gradient, Passage(sources[0], visit, energy.factor)) if gated else None
 
     y.register_hook(partial(_hidden, arrived))
 
@@ -93,11 +134,20 @@ def _hidden(hook: Callable[[Tensor | None], Tensor | None], gradient: Tensor | N
     return hook(gradient)
 
 
-def _copied_from(state: Tensor) -> Tensor | None:
-    node: Any = state.grad_fn
-    while node is not None and _COPYING.fullmatch(node.name()):
-        node = node.next_functions[0][0]
-    return getattr(node, "variable", None)
+def _copied_from(state: Tensor) -> list[Tensor]:
+    leaves, seen = [], set()
+    waiting: list[Any] = [state.grad_fn]
+    while waiting:
+        if (node := waiting.pop()) is None or node in seen:
+            continue
+        seen.add(node)
+        if hasattr(node, "variable"):
+            leaves.append(node.variable)
+        elif _JOINING.fullmatch(node.name()):
+            waiting += [child for child, _ in node.next_functions]
+        elif _COPYING.fullmatch(node.name()):
+            waiting.append(node.next_functions[0][0])
+    return leaves
 
 
 def seen_in_part(parameter: Tensor) -> bool:
@@ -112,6 +162,7 @@ def behind_gradient(parameter: Tensor) -> list[Visit]:
     """
     if (noted := _visits_of(parameter)) is None:
         return []
+    noted.spent = True
     visits = [visit for visit in noted.visits if _is_current(visit, parameter)]
     if owners.owner(parameter) is None:
         moved = noted.visits if noted.recent and not visits else []
@@ -124,7 +175,8 @@ def behind_gradient(parameter: Tensor) -> list[Visit]:
 def _afresh(visit: Visit, parameter: Tensor) -> Visit:
     """For a tensor that has been changed between the backward pass and the step."""
     model = replace(visit.model, state=parameter.detach().reshape(visit.model.state.shape))
-    return visit._replace(model=model, pairs=model.pairs(model.problem(None, model.state.detach())))
+    pairs = model.pairs(model.problem(None, model.state.detach()))
+    return Visit(model, pairs, visit.own, tuple(_afresh(each, parameter) for each in visit.earlier))
 
 
 def at_parameter(parameter: Tensor, visit: Visit | None, curvature: bool) -> tuple[Evaluator, Pairs]:
@@ -135,11 +187,18 @@ def at_parameter(parameter: Tensor, visit: Visit | None, curvature: bool) -> tup
         assert owner is not None
         model = owner.evaluator()
         return model, model.pairs(model.problem(focus_on(parameter).runs), curvature)
-    shape, pairs = visit.model.state.shape, visit.pairs
+    shape, sums = visit.model.state.shape, _sums_of(visit, curvature)
+    for earlier in visit.earlier:
+        degree, force, bend, totals = _sums_of(earlier, curvature)
+        bend = None if bend is None or sums.curvature is None else bend + sums.curvature
+        sums = Sums(sums.degree + degree, sums.force + force, bend, sums.totals + totals)
     model = replace(visit.model, state=parameter if parameter.shape == shape else parameter.view(shape))
-    if curvature and pairs.sums.curvature is None:
-        pairs = pairs._replace(sums=model.sums(pairs.problem, model.transformed(pairs.x), pairs.mu, True))
-    return model, pairs
+    return model, visit.pairs._replace(sums=sums)
+
+
+def _sums_of(visit: Visit, curvature: bool) -> Sums:
+    model, (problem, x, mu, sums) = visit.model, visit.pairs
+    return model.sums(problem, model.transformed(x), mu, True) if curvature and sums.curvature is None else sums
 
 
 def _is_current(visit: Visit, leaf: Tensor) -> bool:

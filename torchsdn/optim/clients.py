@@ -2,6 +2,7 @@
 
 import gc
 import inspect
+import sys
 import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -75,16 +76,30 @@ def _wrapper_of(parameters: Sequence[Tensor]) -> "weakref.ref[DistributedDataPar
 
 def loss_scale() -> float:
     """The factor of the ``GradScaler`` that is taking this step, which it removes from ``.grad`` but not its graph."""
+    scaler = _stepping(torch.amp.GradScaler)
+    return 1.0 if scaler is None else scaler.get_scale()
+
+
+def _stepping(kind: Any) -> Any:
+    """The object of this class whose ``step`` has led here, if there is one."""
     frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code is torch.amp.GradScaler.step.__code__:
-            return frame.f_locals["self"].get_scale()
+    while frame is not None and frame.f_code is not kind.step.__code__:
         frame = frame.f_back
-    return 1.0
+    return None if frame is None else frame.f_locals["self"]
+
+
+def _refuse_accelerates_accumulation(user: str) -> None:
+    module = sys.modules.get("accelerate.optimizer")
+    if module and (wrapper := _stepping(module.AcceleratedOptimizer)) and wrapper.gradient_state.num_steps > 1:
+        raise ValueError(
+            f"{user} needs a closure that computes the whole loss, but accelerate calls it for the last batch alone. "
+            "Set gradient_accumulation_steps=1, and loop over the batches in the closure"
+        )
 
 
 def call_on_clear_gradients(closure: Callable[[], Any], parameters: Sequence[Tensor], user: str) -> Any:
     """Call the closure, and refuse one that adds to gradients from before, since it cannot repeat those."""
+    _refuse_accelerates_accumulation(user)
     held = [parameter for parameter in parameters if parameter.grad is not None and parameter.requires_grad]
     left: list[list[Tensor]] = []
 

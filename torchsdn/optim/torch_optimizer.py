@@ -88,6 +88,11 @@ class TorchOptimizer(torch.optim.Optimizer):
     def check_groups(self) -> None:
         """A group can also be changed in place, or loaded."""
         for group in self.param_groups:
+            if type(self).__module__.startswith("torchsdn.") and (lost := self.defaults.keys() - {*group, *_FOREIGN}):
+                raise ValueError(
+                    f"a group has no {min(lost)}, which {type(self).__name__} needs; load a state that was saved by "
+                    f"{type(self).__name__}, and not by another optimizer"
+                )
             for option, remedy in _FOREIGN.items():
                 # torch adds "differentiable" to the defaults of a copy.
                 if (option == "differentiable" or option not in self.defaults) and group.get(option):
@@ -147,7 +152,8 @@ class TorchOptimizer(torch.optim.Optimizer):
         replicas = partial(self._replicas.group, parameters)
         with torch.no_grad():
             members = [member for member in members if self._takes_part(member[0])]
-            self._move(Call(members, closure, self.uses_curvature, replicas), loss)
+            reads_sums = self.uses_degree or self.uses_curvature or user is not None
+            self._move(Call(members, closure, self.uses_curvature, replicas, reads_sums), loss)
         return loss
 
     def _takes_part(self, parameter: Tensor) -> bool:

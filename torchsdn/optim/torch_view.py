@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchsdn.engines.problem import as_runs, pick
+from torchsdn.engines.problem import Sums, as_runs, pick
 from torchsdn.lagrangian import owners, visits
 from torchsdn.lagrangian.focus import focus_on
 from torchsdn.lagrangian.point import ROUNDING_ULPS, Pairs
@@ -23,6 +23,8 @@ class Call(NamedTuple):
     curvature: bool
     #: The process group of the parameters' replicas, or None.
     replicas: Callable[[], "torch.distributed.ProcessGroup | None"]
+    #: Whether the step rests on a Lagrangian's sums, and not on its gradient alone.
+    reads_sums: bool
     #: The ordinary parameters that step in place, and so have no slot.
     bundles: Sequence[Bundle] = ()
 
@@ -30,8 +32,18 @@ class Call(NamedTuple):
         """The same on every replica."""
         if loss is None:
             raise ValueError("the closure must return the loss, but it returned None")
-        value = torch.as_tensor(loss, dtype=torch.float64, device=like.device).detach().reshape(1)
-        return clients.mean_over(self.replicas(), value)
+        value = torch.as_tensor(loss, dtype=torch.float64, device=like.device).detach()
+        if value.numel() != 1:
+            raise ValueError(f"the closure must return the loss as one number, but returned shape {tuple(value.shape)}")
+        return clients.mean_over(self.replicas(), value.reshape(1))
+
+    def shared(self, sums: Sums) -> Sums:
+        """The mean over the replicas, as the gradient is. Each may have edges of its own."""
+        if not self.reads_sums or (group := self.replicas()) is None:
+            return sums
+        bend = sums.curvature if self.curvature else None
+        bend = None if bend is None else clients.mean_over(group, bend.expand_as(sums.force).contiguous())
+        return Sums(clients.mean_over(group, sums.degree), sums.force, bend, clients.mean_over(group, sums.totals))
 
 
 class TorchView(View):
@@ -52,7 +64,7 @@ class TorchView(View):
         if is_ordinary(parameter, noted):
             return _ordinary_slot(parameter, group, grad)
         model, pairs = visits.at_parameter(parameter, noted[0] if noted else None, curved)
-        self._pairs[id(parameter)] = pairs
+        pairs = self._pairs[id(parameter)] = pairs._replace(sums=self._call.shared(pairs.sums))
         # The force is in .grad already, so the potential is looked at again only for its curvature.
         point = model.whole(pairs, curved, rounding=False, potential=curved)
         force = _own_copy(pick(as_runs(grad.reshape(model.state.shape)), pairs.problem.runs))

@@ -1,5 +1,6 @@
 """A result's figure: the trajectories beside the Lyapunov curve."""
 
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -44,7 +45,10 @@ def plot(result: Record, tracks: Tracks | None = None, title: str | None = None)
         figure.align_ylabels()
     for row, panels in enumerate(rows, 2):
         for column, (name, series) in enumerate(panels):
-            draw_watched(figure.add_subplot(grid[row, column]), name, series)
+            period = math.inf
+            if name == "mean" and result.space is not None:
+                period = result.space.periods(result.x.shape[-1] if result.x.ndim > 1 else 1)[0]
+            draw_watched(figure.add_subplot(grid[row, column]), name, series, period)
     return figure
 
 

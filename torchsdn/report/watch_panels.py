@@ -10,8 +10,8 @@ from torchsdn.report.paths import array
 
 
 @np.errstate(all="ignore")
-def draw_watched(axes: Axes, name: str, series: Tensor) -> None:
-    """In an ensemble: the mean, and the range of the runs. A value that is not finite leaves a gap."""
+def draw_watched(axes: Axes, name: str, series: Tensor, period: float) -> None:
+    """In an ensemble: the mean, and the range of the runs. A gap stands for what is not finite, or wraps round."""
     values = array(series).reshape(len(series), -1)
     values = np.where(np.isfinite(values), values.clip(-LARGEST, LARGEST), np.nan)
     last, runs, finite = len(values) - 1, values.shape[1], values[np.isfinite(values)]
@@ -28,4 +28,12 @@ def draw_watched(axes: Axes, name: str, series: Tensor) -> None:
         axes.fill_between(steps, low[steps], high[steps], color=MUTED, alpha=0.2, lw=0)
     mean = (values / runs).sum(1)
     steps = outline(mean)
-    axes.plot(steps, mean[steps], color=INK, lw=1.6, marker="o" if last <= 30 else "", ms=3)
+    seams = np.flatnonzero(abs(np.diff(mean[steps])) > period / 2) + 1
+    axes.plot(
+        np.insert(steps, seams, steps[seams]),
+        np.insert(mean[steps], seams, np.nan),
+        color=INK,
+        lw=1.6,
+        marker="o" if last <= 30 else "",
+        ms=3,
+    )

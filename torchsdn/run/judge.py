@@ -32,7 +32,7 @@ class Judge:
         entry["step_size"] = np.sqrt(measured["squared_step"])
         entry["value_error"] = ROUNDING_ULPS * torch.finfo(point.x.dtype).eps * point.totals.cpu().numpy()[:, MAGNITUDE]
         if self._reference is not None:
-            offset = point.x.double() - pick(self._reference.x, point.problem.runs)
+            offset = point.problem.space.difference(point.x.double(), pick(self._reference.x, point.problem.runs))
             entry["distance"] = total(offset.square()).sqrt().cpu().numpy()
         return entry
 

@@ -21,6 +21,7 @@ _TITLES = dict(
 _OF_LIMITS = {**_TITLES, "freezing_time": "step of the proof", "frozen": "share of runs proved"}
 _SHARES = ("largest_share", "consensus", "frozen")
 _OF_CLUSTERS = ("clusters", "largest_share", "consensus")
+_MOST_TICKS = 4
 _BLUE, _RED, _ORANGE = "#1f5fa8", "#c62828", "#ef8a00"
 
 
@@ -142,6 +143,10 @@ def _maps(diagram: PhaseTable) -> Figure:
         top.set_title((_OF_LIMITS if diagram.limit else _TITLES)[measure])
         bottom.set_title("±")
         bottom.set_xlabel(across, parse_math=False)
+    for axis, values in zip((panels[0, 0].xaxis, panels[0, 0].yaxis), diagram.axes.values(), strict=True):
+        # A few values are named themselves, unless their labels would touch.
+        if len(values) <= _MOST_TICKS and np.diff(np.sort(values)).min(initial=np.inf) > np.ptp(values) / 6:
+            axis.set_ticks(sorted(values))
     for panel in panels[:, 0]:
         panel.set_ylabel(up, parse_math=False)
     return figure

@@ -3,6 +3,8 @@
 import warnings
 from typing import Any
 
+from omegaconf import OmegaConf
+
 from torchsdn import _checks
 from torchsdn.analysis.limit.find import MOST_STEPS
 from torchsdn.analysis.phase.grid import checked_axes, measure_grid
@@ -37,6 +39,10 @@ def main(argv: list[str]) -> int:
         lines += [f"cluster_tol={flags.cluster_tol}"] * (flags.cluster_tol is not None)
         config = composer.compose(lines)
         base = settings_with(config, {})
+        if "eps" in axes and "${eps}" not in OmegaConf.to_yaml(config):
+            warnings.warn(
+                "this model does not read eps, so sweeping it changes nothing; sweep another key", stacklevel=1
+            )
         folder = folder_for(config, base, [_TABLE, _FIGURE])
         refusals = []
 

@@ -37,10 +37,11 @@ def main(argv: list[str]) -> int:
         config = composer.compose(lines)
         settings = settings_with(config, {})
         model, _, variants, _, scene = build(settings)
-        if variants or "low" not in settings["init"]:
-            raise ValueError(
-                "the search takes no noise, drift, stubborn or asynchronous agents, and needs init=uniform"
-            )
+        if variants:
+            remedy = "; drift=null leaves the drift out" * any(variant.drifts for variant in variants)
+            raise ValueError(f"the search takes no noise, drift, stubborn or asynchronous agents{remedy}")
+        if "low" not in settings["init"]:
+            raise ValueError("the search draws its own starts, from init.low to init.high, so it needs init=uniform")
         low, high = settings["init"]["low"], settings["init"]["high"]
         fewest = 1 + (model.dual.count or 1)
         sizes = ranges.pop("n", scene.n if "n" in typed or scene.graph is not None else (fewest, 38 + fewest))
