@@ -252,3 +252,17 @@ def test_an_edge_lists_attributes_are_chosen_as_in_other_formats():
 def test_an_adjacency_list_with_a_delimiter(delimiter):
     nx.write_adjlist(wheel := nx.wheel_graph(5), "wheel.adjlist", delimiter=delimiter)
     assert matrix(sdn.Graph.read("wheel.adjlist")) == nx.to_numpy_array(wheel).tolist()
+
+
+@pytest.mark.parametrize("delimiter", [" ", ","])
+def test_signs_within_an_adjacency_lists_names_and_attributes(delimiter):
+    network = nx.Graph([("C#", "F#", {"color": "#ff0000", "weight": 2}), ("F#", "Go", {"weight": 3})])
+    nx.write_multiline_adjlist(network, "long.adjlist", delimiter=delimiter)
+    nx.write_adjlist(network, "short.adjlist", delimiter=delimiter)
+    assert sdn.Graph.read("long.adjlist").weight.tolist() == [2, 3]
+    assert sdn.Graph.read("short.adjlist").nodes == ["C#", "F#", "Go"]
+
+
+def test_a_column_of_weights_beside_dictionaries():
+    Path("list.csv").write_text("source,target,weight,meta\na,b,2,{'kind': 'x'}\nb,c,3,{'kind': 'y'}\n")
+    assert sdn.Graph.read("list.csv", weight="weight").weight.tolist() == [2, 3]

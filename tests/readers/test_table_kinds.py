@@ -5,6 +5,7 @@ import io
 import pickle
 import tarfile
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -229,14 +230,27 @@ WAVES = pd.DataFrame(
 def test_a_pivots_waves_are_in_order_of_time(name, values):
     chosen = {} if values is None else {"values": values}
     WAVES.assign(wave=WAVES.wave.map(name)).pivot(index="pid", columns="wave", **chosen).to_csv("wide.csv")
-    panel = read_panel("wide.csv", id="pid")
+    with nullcontext() if name is int and values else pytest.warns(UserWarning, match="in the order|several levels"):
+        panel = read_panel("wide.csv", id="pid")
     assert panel.ids == ["7", "8", "9"]
     assert panel.states.tolist() == [[who + wave / 100 for who in (7, 8, 9)] for wave in (8, 9, 10, 11)]
 
 
-def test_waves_in_an_order_of_the_users_own_stay_in_it():
-    with pytest.warns(UserWarning, match="order of their columns"):
-        assert read_panel(save("lag2,lag1\n0.1,0.2\n0.9,0.8\n")).states.tolist() == [[0.1, 0.9], [0.2, 0.8]]
+@pytest.mark.parametrize("names", ["lag2,lag1", "day-14,day-7", "12_months_before,6_months_before", "2020.25,2020.5"])
+def test_waves_in_an_order_of_the_users_own_stay_in_it(names):
+    with nullcontext() if "." in names else pytest.warns(UserWarning, match="in the order"):
+        assert read_panel(save(f"{names}\n0.1,0.2\n0.9,0.8\n"), header=True).states.tolist() == [[0.1, 0.9], [0.2, 0.8]]
+
+
+@pytest.mark.parametrize("top", ["ann,3,3", "id,x,x\nann,3,3"])
+def test_an_early_empty_row_is_no_header(top):
+    with pytest.warns(UserWarning, match="dropped 1 row"):
+        states = sdn.read_states(save(f"{top}\nbo,1,2\ncy,,\ndi,4,5\n"), [1, 2], drop_missing=True)
+    assert states.tolist() == [[3, 3], [1, 2], [4, 5]]
+
+
+def test_an_indented_title_is_no_header():
+    assert sdn.read_states(save("  opinion\n0.15 0.25\n0.35 0.45\n")).tolist() == [[0.15, 0.25], [0.35, 0.45]]
 
 
 def test_numbers_that_also_name_other_columns_get_a_remedy():

@@ -93,3 +93,37 @@ def test_a_bound_assigned_to_averaging_is_refused():
         model.measurement.eps = 0.5
     model.measurement.g.eps = 0.5
     assert model.degree().tolist() == [1, 1]
+
+
+def test_a_flat_g_beside_a_potential_still_stalls():
+    model = sdn.Lagrangian(torch.linspace(1, 2, 10), lambda a, b: 1e-6 * (a - b) ** 2, lambda x: x**2 / 2, sdn.Fixed())
+    assert sdn.simulate(model, BCD(model, m=1e8)).status == "stalled"
+
+
+@pytest.mark.parametrize("far", [0, 1e7])
+def test_a_finished_run_calls_g_no_more(far):
+    bounds, x = [0.01], np.random.default_rng(0).random(100) + far * (np.arange(100) >= 50)
+    model = sdn.Lagrangian(x, lambda a, b: ((a - b) ** 2 - bounds[0]) / 2)
+    result = sdn.simulate(model, BCD(model, m=1))
+    bounds.clear()
+    assert len(result.clusters()[1]) == hk_count(x, 0.1)
+
+
+def with_scratch():
+    scratch = torch.zeros(1, 3, 1, dtype=torch.float64)
+    return lambda x: torch.sub(x.mean(), x, out=scratch).div_(2)
+
+
+def counting():
+    calls = torch.zeros(())
+    return lambda x: (calls.add_(1), (x.mean() - x) / 2)[1]
+
+
+@pytest.mark.parametrize("function", [with_scratch, counting, lambda: torch.vmap(lambda x: (x.mean() - x) / 2)])
+def test_a_callback_that_does_nothing_lets_a_run_converge(function):
+    def run(callback):
+        model = sdn.Lagrangian([0.0, 1.0, 2.0], sdn.Distance(0.3))
+        return sdn.simulate(model, BCD(model), 50, variants=sdn.Drift(function()), callback=callback)
+
+    result = run(lambda *_: None)
+    assert (result.status, result.steps) == ("converged", run(None).steps)

@@ -11,6 +11,7 @@ from torchsdn.readers.decoding import decode
 from torchsdn.readers.directions import stated_direction
 from torchsdn.readers.edges import Edges, Ends, weight_attribute
 from torchsdn.readers.formats import open_table
+from torchsdn.readers.header import fold
 from torchsdn.readers.numerals import is_missing, is_number
 from torchsdn.readers.preambles import Preamble, read_preamble
 from torchsdn.readers.signatures import format_of
@@ -141,7 +142,11 @@ def _without_python(
 
 def _with_weights(source: Source, text: str, weight: Column | bool | None) -> tuple[str, Column | bool | None]:
     """Each dictionary gives way to the weight in it. Also return what is left of the option."""
+    above = re.sub(r"(?m)^[#%].*", "", text.partition("{")[0].rpartition("\n")[0])
     is_name = isinstance(weight, str) and not weight.isdecimal()
+    # A column of the header comes before an attribute.
+    if is_name and fold(str(weight)) in fold(above):
+        return _ATTRIBUTES.sub("", text), weight
     key = weight_attribute(source, sorted(set(_KEY.findall(text))), weight if is_name or weight is False else None)
     if key is None:
         return _ATTRIBUTES.sub("", text), weight

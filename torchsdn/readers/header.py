@@ -68,10 +68,10 @@ def rows_below_header(names: list[str], rows: list[Row]) -> int:
     )
 
 
-def stacked_names(rows: list[Row]) -> tuple[list[str], int] | None:
+def stacked_names(source: Source, rows: list[Row]) -> tuple[list[str], int] | None:
     """The names and lines of pandas' header for columns of several levels, which ends with the index's name alone."""
     top = rows[0][1]
-    if len(set(top[1:])) == len(top) - 1 or not all(top[1:]) or any(map(is_number, top[:1])):
+    if len(set(top[1:])) == len(top) - 1 or top[0] or not all(cell and not is_number(cell) for cell in top[1:]):
         return None
     for depth, (_, (index, *rest)) in enumerate(rows[2:4], 2):
         if index and not any(rest) and all(len(cells) == len(top) for _, cells in rows[: depth + 1]):
@@ -79,6 +79,12 @@ def stacked_names(rows: list[Row]) -> tuple[list[str], int] | None:
             names = (
                 levels[-1] if levels and len(set(levels[-1])) == len(rest) else map("_".join, zip(*levels, strict=True))
             )
+            if levels and any(cells[0] for _, cells in rows[1:depth]):
+                source.warn(
+                    f"the rows down to {quote(index)} were read as one header of several levels, as pandas writes it. "
+                    f"If they are data, give {source.option('header', True)}.",
+                    rows[depth][0],
+                )
             return ([index, *names], depth + 1) if levels else None
     return None
 

@@ -72,15 +72,19 @@ def _node_link(networkx: ModuleType, text: str) -> Any:
 
 def _adjacency_list(networkx: ModuleType, text: str, delimiter: str | None) -> Any:
     """The format does not state a direction, so each edge keeps the one that it was written in."""
-    parser = networkx.parse_multiline_adjlist if re.search(r"(?m)\}$", text) else networkx.parse_adjlist
-    rows = [kept for row in text.split("\n") if (kept := row.partition("#")[0].strip())]
-    body = "\n".join(rows)
-    marks = (mark for mark in ",;|" if mark in body and not re.search(rf"[({{]|[^{mark} ][ \t]+[^{mark} ]", body))
+    multiline, by_networkx = bool(re.search(r"(?m)\}$", text)), "\n# GMT " in text
+    # Where NetworkX wrote it, a # within a line is part of a name or a colour.
+    rows = [row.strip() for row in re.sub(r"(?m)^#.*" if by_networkx else "#.*", "", text).split("\n") if row.strip()]
+    body = "\n".join(row.partition("{")[0] for row in rows)
+    marks = (mark for mark in ",;|" if mark in body and not re.search(rf"\(|[^{mark} ][ \t]+[^{mark} ]", body))
     if delimiter := next(marks, None) if delimiter is None else delimiter.strip(" ") or None:
-        rows = [delimiter.join(cell.strip() for cell in row.split(delimiter) if cell.strip()) for row in rows]
-    graph = parser(iter(rows), create_using=networkx.DiGraph, delimiter=delimiter)
+        # A dictionary of attributes holds commas of its own.
+        cells = (map(str.strip, row.split(delimiter, 1 if multiline else -1)) for row in rows)
+        rows, delimiter = ["\0".join(filter(None, row)) for row in cells], "\0"
+    parser = networkx.parse_multiline_adjlist if multiline else networkx.parse_adjlist
+    graph = parser(iter(rows), comments="\n", create_using=networkx.DiGraph, delimiter=delimiter)
     # NetworkX starts a line with each node, so any other word is part of a name.
-    if "\n# GMT " in text and (words := graph.nodes - {row.split(delimiter)[0] for row in rows}):
+    if by_networkx and (words := graph.nodes - {row.split(delimiter)[0] for row in rows}):
         raise ValueError(f"{min(words)!r} seems to be part of a name with blanks in it. Save the graph as GraphML")
     return graph
 

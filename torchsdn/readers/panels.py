@@ -149,7 +149,7 @@ def _steps(table: Table, column: int) -> tuple[np.ndarray, list[str]]:
         raise source.error(f"column {table.label(column)} holds one time, but a fit needs two or more.")
     order = list(range(len(names)))
     if all(map(is_number, names)):
-        times = parse(names, "," if any("," in name for name in names) else ".")
+        times = _as_numbers(names)
         order = np.argsort(times).tolist()
         gaps = np.diff(times[order])
         if not np.allclose(gaps, gaps[0]):
@@ -172,14 +172,22 @@ def _by_their_numbers(names: list[str]) -> list[int] | None:
 
 def _waves(source: Source, names: list[str]) -> list[int]:
     """The order in time of a wide table's columns. A pivot sorts their names as text, so that w10 precedes w8."""
-    given, order = list(range(len(names))), _by_their_numbers(names)
-    if order is None or order == given or names == sorted(names):
-        return order or given
+    given, numeric = list(range(len(names))), all(map(is_number, names))
+    order = np.argsort(_as_numbers(names), kind="stable").tolist() if numeric else _by_their_numbers(names)
+    if order is None or order == given:
+        return given
+    # A name such as day-7 or 6_months_before counts backwards.
+    counts_up = numeric or all(re.fullmatch(r"[^\W\d]* ?\d+(st|nd|rd|th)?", name) for name in names)
+    order = order if counts_up and names == sorted(names) else given
     source.warn(
-        f"the steps were taken in the order of their columns: {', '.join(map(quote, names[:8]))}. "
+        f"the steps were taken in the order {', '.join(quote(names[k]) for k in order[:8])}. "
         f"{source.option('columns')} lists them in order of time."
     )
-    return given
+    return order
+
+
+def _as_numbers(names: list[str]) -> np.ndarray:
+    return parse(names, "," if any("," in name for name in names) else ".")
 
 
 def _refuse_twice(table: Table, cells: np.ndarray, has_ids: bool) -> None:

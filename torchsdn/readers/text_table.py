@@ -32,7 +32,7 @@ class TextTable(Table):
             next(self.dialect.rows(lines), None)
             hint = f" Its lines are all comments; {source.option('comment', '')} reads them." if comments else ""
             raise source.error(f"the file holds no rows.{hint}")
-        if source.header is None and (stacked := stacked_names(rows)):
+        if source.header is None and (stacked := stacked_names(source, rows)):
             self.names, index, data = stacked[0], 0, rows[stacked[1] :]
         else:
             named, index = find_header(source, rows, wanted, self.dialect.delimiter in " \t")
@@ -85,7 +85,8 @@ class TextTable(Table):
             firsts = [cells[0] for _, cells in data]
             counted = firsts == [str(k + 1) for k in range(len(data))] and (self.width > 2 or self._body[0] == '"')
             # pandas prints each name flush right above its column, and none above its index.
-            printed = heading[0] == " " and len(heading) == len(self._body.partition("\n")[0])
+            printed = heading[:2] == "  " and len(heading) == len(self._body.partition("\n")[0])
+            printed &= all(map(str.isdecimal, firsts)) and len(set(firsts)) == len(firsts)
             self.names = ["", *self.names] if counted or printed or not any(map(numerals.is_number, firsts)) else None
         else:
             self.width = len(self.names)

@@ -12,7 +12,7 @@ from torchsdn.lagrangian.point import Point
 from torchsdn.lagrangian.validation import same_edges
 from torchsdn.optim.view import Group
 from torchsdn.parts.graph import Graph
-from torchsdn.run.readings import readings
+from torchsdn.run.readings import Reading, all_equal, equal, read, watch_for_change
 from torchsdn.run.variation import Variants
 
 
@@ -41,7 +41,7 @@ class Callback:
         before = model.x.detach().clone()
         shape, graph, assigned, parts = model.x.shape, model.graph, model.graphs_assigned, _parts(model)
         rules, settings = _rules(model, group), [held.clone() for held in _settings(model, group)]
-        read = self._readings(model, point) if decisive else None
+        has_changed = watch_for_change(lambda: self._reading(model, point)) if decisive else None
         try:
             with torch.enable_grad():
                 returned = self._function(step, model)
@@ -59,16 +59,16 @@ class Callback:
         same = (
             not (assigned != model.graphs_assigned and self._switches(step, graph, model.graph))
             and rules == _rules(model, group)
-            and _all_equal(settings, _settings(model, group))
-            and (read is None or _all_equal(read, self._readings(model, point)))
+            and all_equal(settings, _settings(model, group))
+            and not (has_changed is not None and has_changed())
         )
         replaced = parts != _parts(model)
         untouched = same and not replaced and _all_in_view(model, point) and _identical(model.x, before)
         return Answer(is_truth and bool(returned), not same, replaced, untouched)
 
-    def _readings(self, model: Lagrangian, point: Point) -> list[Tensor]:
+    def _reading(self, model: Lagrangian, point: Point) -> Reading:
         evaluator = model.evaluator()
-        return readings(evaluator, evaluator.problem(point.problem.runs), point.y, self._drifts)
+        return read(evaluator, evaluator.problem(point.problem.runs), point.y, self._drifts)
 
     def _switches(self, step: int, before: Graph | None, after: Graph | None) -> bool:
         """A callback that has switched graphs may do so again, for as long as it has ever held one."""
@@ -113,18 +113,8 @@ def _settings(model: Lagrangian, group: Group) -> list[Tensor]:
     return [*own, *(option for option in group.values() if isinstance(option, Tensor))]
 
 
-def _all_equal(first: list[Tensor], second: list[Tensor]) -> bool:
-    return len(first) == len(second) and all(map(_equal, first, second))
-
-
-def _equal(first: Tensor | None, second: Tensor | None) -> bool:
-    if first is None or second is None:
-        return first is second
-    return first.shape == second.shape and bool(((first == second) | (first.isnan() & second.isnan())).all())
-
-
 def _same_graph(first: Graph | None, second: Graph | None) -> bool:
     if first is None or second is None or first is second:
         return first is second
     weights = ((first.weight, second.weight), (first.self_weight, second.self_weight))
-    return same_edges(first, second) and all(_equal(*pair) for pair in weights)
+    return same_edges(first, second) and all(equal(*pair) for pair in weights)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchsdn.engines import probe
 from torchsdn.engines.memory import fresh
 from torchsdn.engines.problem import Problem, as_runs
 from torchsdn.engines.select import select
@@ -17,11 +17,12 @@ from torchsdn.lagrangian.point import ROUNDING_ULPS
 from torchsdn.optim.theorem import rounding_inside_g
 from torchsdn.run.arguments import memoryless
 from torchsdn.run.clusters import Cloud
+from torchsdn.run.earshot import earshot, in_doubt
 from torchsdn.run.hints import hints_of
 from torchsdn.run.loop import Run
 from torchsdn.run.networks import Networks
 from torchsdn.run.record import Record, Story
-from torchsdn.run.resolution import Motion, Resolution, Resolutions, resolve, rounding_of
+from torchsdn.run.resolution import SHARE_OF_SPREAD, Motion, Resolution, Resolutions, resolve, rounding_of
 from torchsdn.run.rest import bounds_of
 from torchsdn.run.stopping import Status
 
@@ -43,8 +44,19 @@ def record_of(run: Run) -> Record:
     motions = _motions(run, problem)
     given = run.cluster_tol
 
+    resting = np.array([story.status == "converged" for story in stories])
+    if len(sizes):
+        resting |= (run.members.ends == Status.RUNNING) & (sizes[-1] <= SHARE_OF_SPREAD * run.stopping.gaps)
+    doubted = in_doubt(model, problem, first, as_runs(last), resting)
+
     def resolution(k: int) -> Resolution:
-        return _resolve(model, problem, (first[k], as_runs(last)[k]), sizes[: stories[k].steps, k], motions()[k], given)
+        ends, asked = (first[k], as_runs(last)[k]), problem if doubted[k] else None
+        return _resolve(model, asked, ends, sizes[: stories[k].steps, k], motions()[k], given)
+
+    resolutions = Resolutions(len(stories), resolution)
+    # These call the user's g, which may be another by the time that the clusters are wanted.
+    for k in np.flatnonzero(doubted).tolist():
+        resolutions[k]
 
     return Record(
         x=last,
@@ -61,7 +73,7 @@ def record_of(run: Run) -> Record:
         violated=column("violated", 1) > 0,
         quantity=run.examiner.quantity,
         stories=stories,
-        resolutions=Resolutions(len(stories), resolution),
+        resolutions=resolutions,
         transformed=None if model.change is None else model.transformed(last),
         mass=None if run.model.mass is None else run.model.mass.clone(),
         space=run.model.space,
@@ -101,8 +113,16 @@ def clusters_among(run: Run, agents: Tensor) -> int:
     steps = int(run.members.ended_at[0]) if run.members.ends[0] else run.step
     motion = _motions(run, problem := run.evaluator.problem())()[0]
     motion = motion._replace(leads=None if motion.leads is None else motion.leads[agents.cpu()])
+    doubt = in_doubt(
+        run.evaluator,
+        replace(problem, runs=agents.new_zeros(1, device=now.device)),
+        first[None],
+        last[None],
+        np.array([motion.settled]),
+    )
+    sizes = run.ledger.sizes(steps, _RECENT)
     found = _resolve(
-        run.evaluator, problem, (first, last), run.ledger.sizes(steps, _RECENT), motion, run.cluster_tol, agents
+        run.evaluator, problem if doubt[0] else None, (first, last), sizes, motion, run.cluster_tol, agents
     )
     assert found.labels is not None
     return int(found.labels.max()) + 1
@@ -111,38 +131,27 @@ def clusters_among(run: Run, agents: Tensor) -> int:
 @torch.no_grad()
 def _resolve(
     model: Evaluator,
-    problem: Problem,
+    problem: Problem | None,
     ends: tuple[Tensor, Tensor],
     sizes: np.ndarray,
     motion: Motion,
     given: float | None,
     agents: Tensor | None = None,
 ) -> Resolution:
-    """``ends`` are one run's first and last state, of all its agents or of these ``agents``."""
+    """``ends`` are one run's first and last state, of all its agents or of these ``agents``.
+
+    With a ``problem``, its g is asked about the groups.
+    """
     first, last = ends
     y = model.transformed(last)
     start, rounding = Cloud.of(model.transformed(first)).points, rounding_of(model.scale(last, y))
     found = resolve(start, cloud := Cloud.of(y, model.space), rounding, sizes, motion, given)
-    # Where no bound is declared, the model is asked whether a group joins agents that cannot hear each other.
-    declared = motion.bound < math.inf or (problem.radius is not None and model.dual.sharp)
-    asks = not declared and model.dual.stored is model.dual.count is None
-    while asks and found.finest and (earshot := _earshot(problem, y, cloud, found, agents)) < motion.earshot:
-        motion = motion._replace(earshot=earshot)
+    while problem and found.finest and found.labels is not None:
+        if (distance := earshot(problem, y, cloud, found.labels, agents)) >= motion.earshot:
+            break
+        motion = motion._replace(earshot=distance)
         found = resolve(start, cloud, rounding, sizes, motion, given)
     return found
-
-
-def _earshot(problem: Problem, y: Tensor, cloud: Cloud, found: Resolution, agents: Tensor | None) -> float:
-    """The least distance at which an agent does not hear a fixed member of its own group."""
-    assert found.labels is not None
-    members, offsets = cloud.offsets(found.labels)
-    distances, rounding = np.abs(offsets).max(1), ROUNDING_ULPS * torch.finfo(y.dtype).eps * np.abs(cloud.points).max(1)
-    if not len(rows := np.flatnonzero(distances > rounding)):
-        return math.inf
-    i, j = (torch.from_numpy(each).to(y.device) for each in (rows, members[found.labels[rows]]))
-    numbers = (i, j) if agents is None else (agents.to(y.device)[i], agents.to(y.device)[j])
-    unheard = probe.out_of_earshot(problem, *numbers, y[i], y[j]).cpu().numpy()
-    return float(distances[rows[unheard]].min(initial=math.inf))
 
 
 def _motions(run: Run, problem: Problem) -> Callable[[], list[Motion]]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torchsdn.run.clusters import Cloud
 
 _SAMPLE, _MOST_PARTS = 4096, 512
-_SHARE_OF_SPREAD, _SHARE_OF_BOUND = 1e-6, 1e-4
+SHARE_OF_SPREAD, _SHARE_OF_BOUND = 1e-6, 1e-4
 # The resolution is this many times the distance that an agent may travel: two agents, and twice over.
 _MARGIN = 4
 # In resolutions. Clusters that have formed are narrower than 2, and a chain of unsettled agents is wider than 3.
@@ -228,7 +228,7 @@ def _time_constant(earlier: np.ndarray, level: float) -> float:
 
 
 def _floor(width: float, rounding: float, motion: Motion) -> float:
-    wanted = min(_SHARE_OF_SPREAD * width, _SHARE_OF_BOUND * motion.bound, motion.earshot / 8)
+    wanted = min(SHARE_OF_SPREAD * width, _SHARE_OF_BOUND * motion.bound, motion.earshot / 8)
     return min(max(wanted, _MARGIN * rounding), motion.bound / 8)
 
 

@@ -44,9 +44,7 @@ class Rest:
     def pulls(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> np.ndarray:
         """The largest in each run. NaN where the force does not tell how far the agents have to go."""
         force = self._force(model, group, point, free)
-        return (
-            np.full(len(point.y), np.nan) if force is None else _known(model, _largest(self._pull(model, point, force)))
-        )
+        return np.full(len(point.y), np.nan) if force is None else _known(model, _largest(_pull(model, point, force)))
 
     def leads(self, model: Evaluator, group: Group, point: Point, free: Tensor | None) -> Tensor | None:
         """Each agent's pull as a vector, on the CPU."""
@@ -60,7 +58,7 @@ class Rest:
         if (force := self._force(model, group, point, free)) is None:
             return np.ones(len(runs), bool)
         little = np.maximum(_LARGE * self._first_pulls(model), self._stopping.floors.cpu().numpy())
-        return _largest(self._pull(model, point, force)) <= little[runs]
+        return _largest(_pull(model, point, force)) <= little[runs]
 
     def examine(
         self, model: Evaluator, group: Group, point: Point, free: Tensor | None, runs: np.ndarray, sizes: np.ndarray
@@ -85,7 +83,8 @@ class Rest:
         large = _LARGE * np.minimum(self._stopping.gaps[runs], bounds_of(point.problem, len(runs)))
         if (largest <= large).all():
             return None
-        large = np.maximum(large, _LARGE * self._first_pulls(model)[runs])
+        flatness = 1 if self._flatness is None else self._flatness.cpu().double().numpy()[runs, 0]
+        large = np.maximum(large, _LARGE * self._first_pulls(model)[runs] / flatness)
         large = large.clip(min=_TOLERANCES * (self._stopping.tol or 0))
         rounding = _ROUNDINGS * torch.finfo(point.y.dtype).eps * point.scale.abs().amax(2)
         lengths = rounding.maximum(torch.from_numpy(large).to(rounding)[:, None])
@@ -128,18 +127,18 @@ class Rest:
 
     def _pull(self, model: Evaluator, point: Point, force: Tensor) -> Tensor:
         """A g without m may be very flat in the state's units, and its small force then stands for a long way."""
-        if model.measurement.m or not force.any():
+        if model.measurement.m or model.potential is not None or not force.any():
             return _pull(model, point, force)
         if self._flatness is None:
             # Once the start is given up, the present point stands in for it.
             start = self._start.y if isinstance(self._start, Point) else model.transformed(point.problem.like)
             steepness = probe.steepness(model.problem(), start)
             self._flatness = steepness.where(steepness > torch.finfo(steepness.dtype).tiny, 1).clamp(max=1)[:, None]
-        return _pull(model, point, force, pick(self._flatness, point.problem.runs))
+        return _pull(model, point, force) / pick(self._flatness, point.problem.runs)
 
     def _first_pulls(self, model: Evaluator) -> np.ndarray:
         if isinstance(self._start, Point):
-            self._start = _largest(self._pull(model, self._start, self._start.force))
+            self._start = _largest(_pull(model, self._start, self._start.force))
         return self._start
 
     @cached_property
@@ -200,17 +199,15 @@ def bounds_of(problem: Problem, runs: int) -> np.ndarray:
     return np.where(middle > 0, middle, math.inf) + np.zeros(runs)
 
 
-def _pull(model: Evaluator, point: Point, force: Tensor, flatness: Tensor | None = None) -> Tensor:
-    return force.abs().amax(2) / _stiffness(model, point, flatness)
+def _pull(model: Evaluator, point: Point, force: Tensor) -> Tensor:
+    return force.abs().amax(2) / _stiffness(model, point)
 
 
-def _stiffness(model: Evaluator, point: Point, flatness: Tensor | None = None) -> Tensor:
+def _stiffness(model: Evaluator, point: Point) -> Tensor:
     masses, potential = point.problem.masses, model.potential
     stiffness = point.degree.abs() + (1 if masses is None else masses)
     if (m := model.measurement.m) and m != 1:
         stiffness = stiffness * float(m)
-    if flatness is not None:
-        stiffness = stiffness * flatness
     if potential is not None and potential.m is not None:
         own = torch.as_tensor(potential.m, device=point.y.device).detach().to(point.y)
         stiffness = stiffness + (own.reshape(-1) if own.numel() == point.y.shape[1] else own.max())
