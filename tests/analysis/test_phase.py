@@ -234,3 +234,8 @@ def test_the_command_takes_a_gap(gap, tmp_path, monkeypatch):
     monkeypatch.setattr(sdn.PhaseDiagram, "plot", lambda self: Figure((0.1, 0.1)))
     assert main(["phase", "init=equidistant", "n=3", "eps=0.1,0.2", "runs=1", f"out={tmp_path}", gap]) == 0
     assert [row["clusters"] for row in csv.DictReader((tmp_path / "phase.csv").read_text().splitlines())] == ["1.0"] * 2
+
+
+def test_a_small_map_has_a_tick_at_each_value():
+    panel = sdn.phase_diagram(hk, {"eps": [0.3, 0.1], "n": [3, 30]}, runs=2).plot().axes[0]
+    assert (panel.get_xticks().tolist(), panel.get_yticks().tolist()) == ([0.1, 0.3], [3, 30])

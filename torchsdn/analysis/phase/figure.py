@@ -145,7 +145,7 @@ def _maps(diagram: PhaseTable) -> Figure:
         bottom.set_xlabel(across, parse_math=False)
     for axis, values in zip((panels[0, 0].xaxis, panels[0, 0].yaxis), diagram.axes.values(), strict=True):
         # A few values are named themselves, unless their labels would touch.
-        if len(values) <= _MOST_TICKS and np.diff(np.sort(values)).min(initial=np.inf) > np.ptp(values) / 6:
+        if len(values) <= _MOST_TICKS and (np.diff(np.sort(values)) > np.ptp(values) / 6).all():
             axis.set_ticks(sorted(values))
     for panel in panels[:, 0]:
         panel.set_ylabel(up, parse_math=False)
