@@ -24,7 +24,7 @@ Row = Any
 
 _KINDS = {
     # Rows in the state's dtype: what is given, what is wanted, the states in some order, and the distinct ones.
-    None: "x bounds masses degree force keys ordered spare anchors values group_degree group_force",
+    None: "x bounds masses degree force keys ordered spare anchors values group_sums",
     types.CPointer(types.int32): "labels members sizes index renamed new_members new_sizes table work parts",
     types.CPointer(types.float64): "totals notes prefix nodes weights answers",
     types.float64: "epsilon underflow period low high shift square_shift",

@@ -108,12 +108,12 @@ def check(address: int, chunk: int, a: int, b: int) -> None:
 def survey(address: int, chunk: int, a: int, b: int) -> None:
     """Number the keys. Note how often their order breaks, or NaN if one is not finite, and their extent."""
     run, descents, broken = desk(address, REAL), 0, 0
-    keys, index, labels, members, sizes = run.keys, run.index, run.labels, run.members, run.sizes
+    keys, index, labels = run.keys, run.index, run.labels
     source, notes = run.x if run.afresh else keys, onward(run.notes, NOTES * chunk)
     for k in range(a, b if run.afresh else a):
         keys[k] = source[k]
     for k in range(a, b if run.afresh and run.tracked else a):
-        labels[k], members[k], sizes[k] = k, k, 1
+        labels[k] = k
     for k in range(max(a, 1), b):
         descents += source[k] < source[k - 1]
     for k in range(a, b):
@@ -154,7 +154,13 @@ def merge(address: int, chunk: int, a: int, b: int) -> None:
     for k in range(a, b):
         group, previous = group + (keys[k] != previous), keys[k]
         named[k] = group
-    if run.tracked:
+    if run.tracked and run.afresh:
+        # Each agent is a group of its own, which spares two reads from all over memory.
+        for k in range(a, b):
+            own, item = named[k], index[k]
+            size, group = (size & -int(own == group)) + 1, own
+            values[own], members[own], sizes[own], renamed[item] = keys[k], item, size, own
+    elif run.tracked:
         for k in range(a, b):
             own, item = named[k], index[k]
             size, group = (size & -int(own == group)) + old_sizes[item], own

@@ -14,7 +14,6 @@ from typing import Any
 import numba
 import torch
 from numba.core import event
-from numba.core.dispatcher import Dispatcher
 
 from torchsdn import _checks
 from torchsdn.engines import forks
@@ -73,8 +72,9 @@ def _stamp(function: Any) -> str:
             for value in list(names.values()):
                 if isinstance(value, types.ModuleType):
                     waiting.append(vars(value))
-                elif isinstance(value, Dispatcher):
-                    waiting.append(value.py_func.__globals__)
+                elif type(value).__module__.startswith("numba.") and hasattr(value, "__wrapped__"):
+                    # A compiled function, or an intrinsic, which may hold the layout of memory.
+                    waiting.append(value.__wrapped__.__globals__)
     return f"{sum(_checksum(file) for file in files) % 2**32:08x}"
 
 

@@ -103,13 +103,12 @@ def _desks(workers: int, n: int, dtype: torch.dtype, shared: bool, weighed: bool
     fields |= {"n": n, "shared": shared, "weighed": weighed, "epsilon": info.eps, "underflow": 2 * math.sqrt(info.tiny)}
     # Memory decides how many agents fit, so a row whose contents are no longer needed serves a later pass.
     layout = [
-        ("keys anchors group_degree", dtype, n),
+        ("keys group_sums", dtype, n + 8 * n // dtype.itemsize),  # new_members and new_sizes follow the keys
         ("values", dtype, n + groups.PADDING),
         ("index table", torch.int32, n + 1),
         ("renamed", torch.int32, n),
         ("work", torch.int32, n),
         ("parts", torch.int32, (chunks + 1) * sort.PARTS),
-        ("new_members group_force", torch.float64, n),  # new_sizes is its second half
         ("notes", torch.float64, NOTES * chunks),
         ("answers", torch.float64, passes.ANSWER * n if weighed or not shared else 0),
         ("prefix", torch.float64, 0 if weighed else (3 if shared else 5) * (n + 1)),
@@ -121,7 +120,8 @@ def _desks(workers: int, n: int, dtype: torch.dtype, shared: bool, weighed: bool
         # The room that is left keeps two workers off one cache line.
         rows.append(own := scratch(workers, length + 32, dtype=kind))
         fields |= dict.fromkeys(names.split(), own.data_ptr() + np.arange(workers) * (own.nbytes // workers))
-    for name, value in (fields | {"new_sizes": fields["new_members"] + 4 * n}).items():
+    after_keys = fields["keys"] + n * dtype.itemsize
+    for name, value in (fields | {"new_members": after_keys, "new_sizes": after_keys + 4 * n}).items():
         desks[name] = value
     return torch.from_numpy(desks.view(np.uint8).reshape(workers, -1)), rows
 
@@ -141,10 +141,12 @@ def _one_run(run: Any, remembered: int) -> int:
             run.degree[k] = run.force[k] = np.nan
         run.totals[0] = run.totals[1] = run.totals[2] = run.totals[3] = np.nan
         return _SCATTERED
+    alike = passes.alike(run)
+    # Of the two rows, the one that is not written while the groups listen.
+    run.anchors = run.force if alike else run.keys
     each(run, run.tabulate, 2, 1 if run.count > CHUNK else 2)
     if run.tracked:
         each(run, run.hear_groups, run.count, CHUNK)
-    alike = passes.alike(run)
     each(run, run.hand_out if alike else run.hear_agents, n, CHUNK)
     passes.add_totals(run, run.count if alike else n)
     if alike:

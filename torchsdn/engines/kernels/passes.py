@@ -85,7 +85,7 @@ def add_totals(run: Any, items: int) -> None:
 def hear_alike(address: int, chunk: int, a: int, b: int) -> None:
     """The desk's ``hear_groups`` where members are alike: each group's degree and force, and the totals."""
     run, rows = desk(address, REAL), stack(_ALL_ROWS, np.float64)
-    values, sizes, degree, force, bound = run.values, run.sizes, run.group_degree, run.group_force, abs(run.bounds[0])
+    values, sizes, sums, bound = run.values, run.sizes, run.group_sums, abs(run.bounds[0])
     for first in range(a, b, BATCH):
         count = min(BATCH, b - first)
         for k in range(count):
@@ -93,8 +93,9 @@ def hear_alike(address: int, chunk: int, a: int, b: int) -> None:
             rows[GROUP + k], rows[_WEIGHT + k] = first + k, sizes[first + k]
         call(run.listen, address, address_of(rows), count, 0)
         _add(rows, count, first == a)
+        # Side by side, so that an agent fetches both at once.
         for k in range(count):
-            degree[first + k], force[first + k] = rows[DEGREE + k], rows[FORCE + k]
+            sums[2 * (first + k)], sums[2 * (first + k) + 1] = rows[DEGREE + k], rows[FORCE + k]
     _note(rows, b - a, onward(run.notes, NOTES * chunk))
 
 
@@ -102,10 +103,10 @@ def hand_out(address: int, chunk: int, a: int, b: int) -> None:
     """Give each agent its new group's label and sums."""
     run = desk(address, REAL)
     labels, renamed, degree, force = run.labels, run.renamed, run.degree, run.force
-    group_degree, group_force = run.group_degree, run.group_force
+    sums = run.group_sums
     for k in range(a, b):
         labels[k] = group = renamed[labels[k]]
-        degree[k], force[k] = group_degree[group], group_force[group]
+        degree[k], force[k] = sums[2 * group], sums[2 * group + 1]
 
 
 def hear_groups(address: int, chunk: int, a: int, b: int) -> None:

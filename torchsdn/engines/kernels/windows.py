@@ -207,7 +207,7 @@ def _look_up(run: Any, rows: Row, count: int, first: Row, last: Row, found: Row)
         a, b = onward(prefix, columns * first[k]), onward(prefix, columns * last[k])
         found[k], found[STRIDE + k], found[2 * STRIDE + k] = b[0] - a[0], b[1] - a[1], b[2] - a[2]
         found[3 * STRIDE + k], found[4 * STRIDE + k] = (0.0, 0.0) if shared else (b[3] - a[3], b[4] - a[4])
-        # A window lies within one stretch. Under a shared bound, other batches' anchors may be gone already.
+        # A window lies within one stretch, which under a shared bound is the listener's own.
         found[_ANCHOR + k] = anchors[int(rows[GROUP + k]) if shared else first[k]]
         found[_AT_REST + k] = last[k] - first[k] == 1
     if run.conflicting:
