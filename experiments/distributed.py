@@ -48,6 +48,7 @@ def measure(rank, args, folder):
     torch.set_num_threads(1)
     dist.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=args.ranks)
     x0 = np.random.default_rng(0).random((args.n, D))
+    # The bare exchange comes first: as the last collective, its tensors could still be with gloo's thread at exit.
     exchange, alone, shared = exchange_seconds(args.n, args.ranks), [], []
     for _ in range(1 + ROUNDS):
         if rank == 0:

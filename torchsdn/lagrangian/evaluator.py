@@ -29,7 +29,7 @@ from torchsdn.parts.potentials import Potential
 from torchsdn.parts.rounding import traced_size
 from torchsdn.parts.spaces import Space
 from torchsdn.parts.transforms import Change
-from torchsdn.readers.labels import check_order, check_same_rows
+from torchsdn.readers.labels import check_order
 
 
 @dataclass(slots=True)
@@ -50,8 +50,7 @@ class Evaluator:
 
     def check_order(self, name: str, labels: list[object] | None) -> None:
         """Refuse a value for each agent whose pandas index has the agents in another order."""
-        check_order(name, labels, None if self.graph is None else self.graph.nodes)
-        check_same_rows(name, labels, self.labels)
+        check_order(name, labels, None if self.graph is None else self.graph.nodes, self.labels)
 
     def problem(self, runs: Tensor | None = None, state: Tensor | None = None) -> Problem:
         """For some runs of the model's state, or of another tensor, which may differ between ranks."""

@@ -18,7 +18,7 @@ from torchsdn.parts.duals import Stored
 from torchsdn.parts.graph import Graph
 from torchsdn.parts.spaces import Space, as_space
 from torchsdn.parts.transforms import Change
-from torchsdn.readers.labels import check_order, check_same_rows
+from torchsdn.readers.labels import check_order
 
 
 @without_autocast
@@ -152,8 +152,7 @@ def graph(graph: Any) -> Graph | None:
 def same_order(graph: Graph | None, labels: dict[str, list[object] | None], start: list[object] | None = None) -> None:
     """``labels`` are those of the values that came from pandas, by their names, and ``start`` those of x0."""
     for name, own in labels.items():
-        check_order(name, own, None if graph is None else graph.nodes)
-        check_same_rows(name, own, start)
+        check_order(name, own, None if graph is None else graph.nodes, start)
 
 
 def same_edges(first: Graph | None, second: Graph | None) -> bool:

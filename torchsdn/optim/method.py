@@ -4,7 +4,6 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torchsdn._origin import Subclassable
 from torchsdn.engines.problem import Problem
 from torchsdn.engines.program import Fields, Program
 from torchsdn.lagrangian.evaluator import Evaluator
@@ -15,7 +14,7 @@ from torchsdn.optim.torch_optimizer import TorchOptimizer
 from torchsdn.optim.view import Group, View
 
 
-class Method(Subclassable, TorchOptimizer):
+class Method(TorchOptimizer):
     """A subclass defines ``advance``. It may add a theorem, and claim any of the capabilities below."""
 
     #: Whether it moves a stored dual too.

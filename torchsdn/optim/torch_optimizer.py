@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchsdn import _checks
 from torchsdn._modes import outside_compiler, outside_inference_mode, plainly, warn_caller
+from torchsdn._origin import Subclassable
 from torchsdn._torch_private import is_transformed
 from torchsdn.lagrangian import Lagrangian, owners, visits
 from torchsdn.lagrangian.evaluator import Evaluator
@@ -29,7 +30,7 @@ _FOREIGN = {
 }
 
 
-class TorchOptimizer(torch.optim.Optimizer):
+class TorchOptimizer(Subclassable, torch.optim.Optimizer):
     uses_curvature: ClassVar[bool] = False
     needs_gradient: ClassVar[bool] = True
     _reports: list[Move] | None = None
@@ -88,7 +89,7 @@ class TorchOptimizer(torch.optim.Optimizer):
     def check_groups(self) -> None:
         """A group can also be changed in place, or loaded."""
         for group in self.param_groups:
-            if type(self).__module__.startswith("torchsdn.") and (lost := self.defaults.keys() - {*group, *_FOREIGN}):
+            if self._ours and (lost := self.defaults.keys() - {*group, *_FOREIGN}):
                 raise ValueError(
                     f"a group has no {min(lost)}, which {type(self).__name__} needs; load a state that was saved by "
                     f"{type(self).__name__}, and not by another optimizer"

@@ -75,17 +75,16 @@ def stacked_names(source: Source, rows: list[Row]) -> tuple[list[str], int] | No
         return None
     for depth, (_, (index, *rest)) in enumerate(rows[2:4], 2):
         if index and not any(rest) and all(len(cells) == len(top) for _, cells in rows[: depth + 1]):
-            levels = [cells[1:] for _, cells in rows[:depth] if len(set(cells[1:])) > 1]
-            names = (
-                levels[-1] if levels and len(set(levels[-1])) == len(rest) else map("_".join, zip(*levels, strict=True))
-            )
-            if levels and any(cells[0] for _, cells in rows[1:depth]):
+            if not (levels := [cells[1:] for _, cells in rows[:depth] if len(set(cells[1:])) > 1]):
+                return None
+            names = levels[-1] if len(set(levels[-1])) == len(rest) else map("_".join, zip(*levels, strict=True))
+            if any(cells[0] for _, cells in rows[1:depth]):
                 source.warn(
                     f"the rows down to {quote(index)} were read as one header of several levels, as pandas writes it. "
                     f"If they are data, give {source.option('header', True)}.",
                     rows[depth][0],
                 )
-            return ([index, *names], depth + 1) if levels else None
+            return [index, *names], depth + 1
     return None
 
 

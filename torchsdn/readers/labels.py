@@ -10,11 +10,16 @@ def row_labels(value: object) -> list[object] | None:
     return value.index.tolist() if hasattr(value, "iloc") and hasattr(value, "index") else None
 
 
-def check_order(name: str, labels: Sequence[object] | None, nodes: Sequence[object] | None) -> None:
-    """Values go to the agents by position, so labels that say otherwise are refused.
+def check_order(
+    name: str, labels: Sequence[object] | None, nodes: Sequence[object] | None, start: Sequence[object] | None = None
+) -> None:
+    """Values go to the agents by position, so labels in another order than the nodes or the start's are refused."""
+    _check_nodes(name, labels, nodes)
+    _check_start(name, labels, start)
 
-    Numbers that are not just the graph's nodes say nothing: they may be a table's row numbers.
-    """
+
+def _check_nodes(name: str, labels: Sequence[object] | None, nodes: Sequence[object] | None) -> None:
+    """Numbers that are not just the graph's nodes say nothing: they may be a table's row numbers."""
     if labels is None or nodes is None or len(labels) != len(nodes):
         return
     own, theirs = list(map(_key, labels)), list(map(_key, nodes))
@@ -39,8 +44,8 @@ def check_order(name: str, labels: Sequence[object] | None, nodes: Sequence[obje
     )
 
 
-def check_same_rows(name: str, labels: Sequence[object] | None, start: Sequence[object] | None) -> None:
-    """Likewise against the labels of the start. pandas' own index, 0 to n - 1, says nothing."""
+def _check_start(name: str, labels: Sequence[object] | None, start: Sequence[object] | None) -> None:
+    """pandas' own index, 0 to n - 1, says nothing."""
     if labels is None or start is None or list(range(len(start))) in (labels, start):
         return
     if labels != start and set(labels) == set(start):

@@ -66,7 +66,7 @@ class Rest:
         """For runs whose step of size ``sizes`` was quiet: their pulls, and why those that stalled did."""
         if (force := self._force(model, group, point, free)) is None:
             return np.full(len(runs), np.nan), self._guided_stalls(model, group, point, free, runs, sizes)
-        pull = self._pull(model, point, force)
+        pull = self._scaled_pull(model, point, force)
         largest = _largest(pull)
         if (lengths := self._large(model, point, pull, largest, runs)) is None:
             return _known(model, largest), {}
@@ -100,7 +100,7 @@ class Rest:
         runs: np.ndarray,
         sizes: np.ndarray,
     ) -> dict[int, str]:
-        pull = self._pull(model, point, force)
+        pull = self._scaled_pull(model, point, force)
         if not (stuck := pull > lengths).any():
             return {}
         stalled = _persists(model, point, force * stuck.unsqueeze(2), lengths)
@@ -117,7 +117,7 @@ class Rest:
         if not isinstance(self._optimizer, Method):
             return {}
         force = model.space.tangent(point.y, point.force) * (1 if free is None else free)
-        pull = self._pull(model, point, force)
+        pull = self._scaled_pull(model, point, force)
         if (lengths := self._large(model, point, pull, _largest(pull), runs)) is None:
             return {}
         if (step := self._optimizer.step_by_force(PointView(model, group, point, free))) is None:
@@ -125,7 +125,7 @@ class Rest:
         quiet = self._stopping.floors[runs.tolist()][:, None, None] + self._stopping.relative * point.scale.abs()
         return self._stalls(model, group, point, force * (step.abs() <= quiet), lengths, runs, sizes)
 
-    def _pull(self, model: Evaluator, point: Point, force: Tensor) -> Tensor:
+    def _scaled_pull(self, model: Evaluator, point: Point, force: Tensor) -> Tensor:
         """A g without m may be very flat in the state's units, and its small force then stands for a long way."""
         if model.measurement.m or model.potential is not None or not force.any():
             return _pull(model, point, force)

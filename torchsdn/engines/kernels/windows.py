@@ -12,7 +12,6 @@ from torchsdn.engines.kernels.passes import (
     BOUND,
     DEGREE,
     FORCE,
-    GROUP,
     SIZE,
     SQUARES,
     STRIDE,
@@ -184,7 +183,7 @@ def listen(address: int, batch: int, count: int, _: int) -> None:
     first, last, values = stack(BATCH, np.int32), stack(BATCH, np.int32), run.values
     for side in range(-1, 2, 2):
         _edges(run, rows, count, side, first if side < 0 else last)
-    _look_up(run, rows, count, first, last, found)
+    _look_up(run, count, first, last, found)
     shift, square_shift, shared, own = run.shift, run.square_shift, run.shared != 0, 1 - run.conflicting
     for k in range(min(count, BATCH)):
         y, coarse, rest, square, square_rest = _limbs(rows[X + k], found[_ANCHOR + k], shift, square_shift)
@@ -201,14 +200,14 @@ def listen(address: int, batch: int, count: int, _: int) -> None:
 
 
 @inline
-def _look_up(run: Any, rows: Row, count: int, first: Row, last: Row, found: Row) -> None:
+def _look_up(run: Any, count: int, first: Row, last: Row, found: Row) -> None:
     prefix, anchors, shared, columns = run.prefix, run.anchors, run.shared, 3 if run.shared else 5
     for k in range(count):
         a, b = onward(prefix, columns * first[k]), onward(prefix, columns * last[k])
         found[k], found[STRIDE + k], found[2 * STRIDE + k] = b[0] - a[0], b[1] - a[1], b[2] - a[2]
         found[3 * STRIDE + k], found[4 * STRIDE + k] = (0.0, 0.0) if shared else (b[3] - a[3], b[4] - a[4])
-        # A window lies within one stretch, which under a shared bound is the listener's own.
-        found[_ANCHOR + k] = anchors[int(rows[GROUP + k]) if shared else first[k]]
+        # A window lies within one stretch.
+        found[_ANCHOR + k] = anchors[first[k]]
         found[_AT_REST + k] = last[k] - first[k] == 1
     if run.conflicting:
         for k in range(count):
